@@ -1,0 +1,1 @@
+"""CreditRisk+ loss distributions on a grid."""
