@@ -1,0 +1,1 @@
+"""Contracts: settings models, pandera schemas and Great Expectations suites."""

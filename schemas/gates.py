@@ -1,0 +1,173 @@
+"""Great Expectations suites, which judge a data set as a whole: coverage, gaps, levels and drift.
+
+Rows and cells are pandera's job, so these run on small tables of facts about the data.
+"""
+
+from __future__ import annotations
+
+import math
+import os
+import threading
+from collections.abc import Mapping
+from dataclasses import dataclass
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pydantic import Field
+
+from lossflow.models.book import Book
+from lossflow.models.parameters import Fraction, Positive, Strict
+from lossflow.schemas.history import History
+
+# Great Expectations keeps one project a process.
+_one_at_a_time = threading.Lock()
+
+
+class GateSettings(Strict):
+    history_years: int = Field(10, ge=1, description="Fewest years that the longest series may have")
+    history_gaps: Fraction = Field(0.25, description="Largest share of missing years inside a series")
+    mean_default_rate: tuple[Fraction, Fraction] = Field((0.0002, 0.3), description="Range of the history's mean rate")
+    history_revision: Positive = Field(0.25, description="Largest revision of a past rate, over the sector's mean")
+    mean_pd: tuple[Fraction, Fraction] = Field((0.0001, 0.25), description="Range of the book's EAD-weighted PD")
+    mean_lgd: tuple[Fraction, Fraction] = Field((0.02, 1.0), description="Range of the book's EAD-weighted LGD")
+    largest_share: Fraction = Field(0.25, description="Largest share of EAD that one obligor may hold")
+    snapshot_change: Positive = Field(0.25, description="Largest relative change from the previous snapshot")
+    refuse_snapshot: bool = Field(False, description="A failed check refuses the run, in place of a warning")
+
+
+@dataclass(frozen=True)
+class Expectation:
+    """`observed` maps each subject, such as a sector, to its value."""
+
+    name: str
+    description: str
+    observed: Mapping[str, float]
+    low: float | None = None
+    high: float | None = None
+
+
+def history_suite(history: History, previous: pd.DataFrame | None, limits: GateSettings) -> list[Expectation]:
+    """`previous` holds the rates behind the calibration in force."""
+    rates = history.rates.dropna(how="all", axis=1)
+    inside = rates.ffill().notna() & rates.bfill().notna()
+    suite = [
+        Expectation(
+            "history_years", "Years in the longest series", {"history": rates.count().max()}, limits.history_years
+        ),
+        Expectation(
+            "history_gaps",
+            "Share of missing years",
+            (1 - rates.count() / inside.sum()).to_dict(),
+            high=limits.history_gaps,
+        ),
+        Expectation(
+            "mean_default_rate", "Mean default rate", {"history": rates.mean().mean()}, *limits.mean_default_rate
+        ),
+    ]
+    if previous is not None:
+        revision = ((rates - previous).abs().max() / previous.mean().where(previous.mean() > 0)).dropna()
+        lost = len(previous.columns.difference(rates.columns))
+        suite += [
+            Expectation(
+                "history_revision",
+                "Revision of past rates, over the mean",
+                revision.to_dict(),
+                high=limits.history_revision,
+            ),
+            Expectation("sectors_lost", "Sectors that the last history had", {"history": lost}, high=0),
+        ]
+    return [expectation for expectation in suite if expectation.observed]
+
+
+def book_facts(book: Book) -> dict[str, float]:
+    ead = book.by_obligor(book.loans.ead)
+    total = float(ead.sum())
+    facts = {"mean_pd": ead @ book.pd, "mean_lgd": book.exposure.sum(), "largest_share": ead.max()}
+    return {
+        "obligors": len(book),
+        "ead": total,
+        **{name: float(x) / total if total else math.nan for name, x in facts.items()},
+    }
+
+
+def portfolio_suite(
+    facts: Mapping[str, float], previous: Mapping[str, float] | None, limits: GateSettings
+) -> list[Expectation]:
+    suite = [
+        Expectation("mean_pd", "PD weighted by EAD", {"portfolio": facts["mean_pd"]}, *limits.mean_pd),
+        Expectation("mean_lgd", "LGD weighted by EAD", {"portfolio": facts["mean_lgd"]}, *limits.mean_lgd),
+        Expectation(
+            "largest_share",
+            "Largest obligor's share of EAD",
+            {"portfolio": facts["largest_share"]},
+            high=limits.largest_share,
+        ),
+    ]
+    for name, title in {"obligors": "obligors", "ead": "EAD", "mean_pd": "mean PD", "mean_lgd": "mean LGD"}.items():
+        if previous and previous[name]:
+            change, limit = {"portfolio": facts[name] / previous[name] - 1}, limits.snapshot_change
+            suite.append(
+                Expectation(f"{name}_change", f"Change in {title} since the previous snapshot", change, -limit, limit)
+            )
+    return suite
+
+
+def great_expectations() -> ModuleType:
+    """Imported late: it takes seconds."""
+    os.environ["GX_ANALYTICS_ENABLED"] = "false"
+    import great_expectations as module
+
+    return module
+
+
+def judge(name: str, suite: list[Expectation]) -> list[dict[str, Any]]:
+    """Run a suite, and return each expectation's outcome with its most telling observation."""
+    gx = great_expectations()
+    facts = pd.DataFrame({e.name: pd.Series(e.observed, dtype=np.float64).fillna(np.inf) for e in suite})
+    # NaN passes a range check, so it is made infinite above, and every range is closed here.
+    ranges = [
+        gx.expectations.ExpectColumnValuesToBeBetween(
+            column=e.name, min_value=-1e300 if e.low is None else e.low, max_value=1e300 if e.high is None else e.high
+        )
+        for e in suite
+    ]
+    with _one_at_a_time:
+        context = gx.get_context(mode="ephemeral")
+        context.variables.progress_bars = {"globally": False}
+        asset = context.data_sources.add_pandas(name).add_dataframe_asset(name)
+        batch = asset.add_batch_definition_whole_dataframe(name).get_batch({"dataframe": facts})
+        results = batch.validate(gx.ExpectationSuite(name, ranges), result_format="COMPLETE").results
+    by_name = {result.expectation_config.kwargs["column"]: result for result in results}
+    outcomes = []
+    for expectation in suite:
+        result = by_name[expectation.name]
+        failing = [str(subject) for subject in result.result.get("unexpected_index_list", [])]
+        observed = float(facts[expectation.name][failing or slice(None)].max())
+        outcomes.append(
+            {
+                "name": expectation.name,
+                "description": expectation.description,
+                "passed": bool(result.success),
+                "observed": observed if math.isfinite(observed) else None,
+                "low": expectation.low,
+                "high": expectation.high,
+                "failing": ", ".join(failing),
+            }
+        )
+    return outcomes
+
+
+def failure_messages(outcomes: list[dict[str, Any]]) -> list[str]:
+    def message(outcome: dict[str, Any]) -> str:
+        bounds = [
+            f"{word} {outcome[key]:g}"
+            for word, key in (("at least", "low"), ("at most", "high"))
+            if outcome[key] is not None
+        ]
+        seen = "undefined" if outcome["observed"] is None else f"{outcome['observed']:.4g}"
+        subject = f"{outcome['description']} ({outcome['failing']})"
+        return f"Data check failed. {subject} is {seen}; it should be {' and '.join(bounds)}."
+
+    return [message(outcome) for outcome in outcomes if not outcome["passed"]]

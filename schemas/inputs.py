@@ -1,0 +1,112 @@
+"""Settings that say how to read each kind of input."""
+
+from __future__ import annotations
+
+from datetime import date
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from lossflow.models.parameters import Fraction, Positive, Strict
+
+Unit = Literal["fraction", "percent", "basis_points"]
+MEGABYTE = 2**20
+
+
+class Limits(Strict):
+    file_mb: Positive = Field(4096, description="Size of a file, also after unpacking gzip")
+    workbook_mb: Positive = Field(2048, description="Unpacked size of a workbook")
+    download_mb: Positive = Field(256, description="Size of a download")
+    download_seconds: Positive = Field(60, description="Time for one attempt at a download")
+    download_retries: int = Field(3, ge=0, le=10, description="Further attempts after a passing fault")
+    rows: int = Field(50_000_000, ge=1, description="Rows of a table")
+    sectors: int = Field(2000, ge=1, description="Sectors of a portfolio or history")
+
+
+class Reading(Strict):
+    """How to read one table. Whatever is unset is inferred, and the inference is listed."""
+
+    encoding: str | None = Field(None, description="Text encoding, such as cp1250")
+    separator: Annotated[str, Field(min_length=1, max_length=1)] | None = Field(None, description="Between cells")
+    decimal: Literal[".", ","] | None = Field(None, description="Decimal mark")
+    dash: Literal["zero", "missing"] | None = Field(None, description="What `-` means in a column of rates")
+    date_order: Literal["day_first", "month_first"] | None = Field(None, description="How to read 01/02/2024")
+    sheet: str | None = Field(None, description="Worksheet of a workbook")
+    header_row: Annotated[int, Field(ge=1)] | None = Field(None, description="Row of the column names, from 1")
+    table: str | None = Field(None, description="Table to read, when the input is a database URL")
+    query: str | None = Field(None, description="SELECT to run, when the input is a database URL")
+
+
+class TableFile(Reading):
+    """A further table that the settings or parameters point to."""
+
+    path: str = Field(description="File or URL; a relative path starts at the file that names it")
+    unit: Unit | None = Field(None, description="Unit of rates that carry no sign")
+    labels: tuple[str, ...] = Field((), description="Row and column names of a matrix that has none")
+
+
+PortfolioColumn = Literal[
+    "obligor_id", "loan_id", "ead", "lgd", "recovery", "pd", "rating", "sector", "collateral", "lgd_volatility",
+    "asset_correlation", "as_of", "currency", "maturity_years", "irb_class", "annual_sales",
+]  # fmt: skip
+
+
+class PortfolioSettings(Reading):
+    name: str | None = Field(None, description="Links snapshots of one book; by default the file name less its date")
+    as_of: date | None = Field(None, description="Date of the snapshot, in place of an `as_of` column")
+    columns: dict[PortfolioColumn, str | tuple[str, ...]] = Field(
+        default_factory=dict, description="Your header for each column. A list crosses columns: industry × region"
+    )
+    weights: tuple[str, ...] = Field((), description="Columns of sector weights whose headers lack `w_`")
+    units: dict[Literal["pd", "lgd", "recovery", "lgd_volatility", "asset_correlation", "weights"], Unit] = Field(
+        default_factory=dict, description="Unit of a column whose cells and header show none"
+    )
+    fill: dict[PortfolioColumn, float | str] = Field(
+        default_factory=dict, description="Value for a missing column or blank cell; rates as fractions"
+    )
+    exclude: dict[str, tuple[str, ...]] = Field(
+        default_factory=dict, description="Rows to leave out, by column and value"
+    )
+    sector_map: dict[str, str] = Field(default_factory=dict, description="Your sector to the calibration's")
+    ratings: dict[str, Fraction] = Field(default_factory=dict, description="PD of each rating")
+    ratings_file: TableFile | None = Field(None, description="A rating scale or transition matrix that gives the PDs")
+    rating_map: dict[str, str] = Field(default_factory=dict, description="Your rating to the scale's")
+    currency: str | None = Field(None, description="Reporting currency")
+    fx_rates: dict[str, Positive] = Field(
+        default_factory=dict, description="Reporting currency for one unit of each other"
+    )
+    amounts_converted: bool = Field(
+        False, description="EAD is in the reporting currency whatever a currency column says"
+    )
+    negative_ead: Literal["refuse", "zero"] = Field("refuse", description="What to do with credit balances")
+    pd_conflict: Literal["refuse", "highest", "weighted"] = Field(
+        "refuse", description="When an obligor's loans differ in PD; `weighted` keeps expected loss"
+    )
+    sector_conflict: Literal["refuse", "largest", "weighted"] = Field(
+        "refuse", description="When an obligor's loans differ in sector: the largest loan's, or weights by exposure"
+    )
+    quarantine: Annotated[float, Field(ge=0, lt=1)] = Field(
+        0, description="Share of exposure that bad rows may take out"
+    )
+
+
+class HistorySettings(Reading):
+    sources: tuple[str, ...] = Field((), description="Files, folders or URLs to use when a command names none")
+    unit: Unit | None = Field(None, description="Unit of rates whose cells and header show none")
+    columns: dict[Literal["period", "sector", "default_rate", "defaults", "obligors"], str] = Field(
+        default_factory=dict, description="Your header for each column"
+    )
+    sectors: tuple[str, ...] = Field((), description="The series to keep; all if empty")
+    sector_map: dict[str, str] = Field(default_factory=dict, description="New names for series")
+    rates: Literal["per_period", "annualised"] | None = Field(None, description="Needed for monthly or quarterly rates")
+    year_end_month: Annotated[int, Field(ge=1, le=12)] | Literal["latest"] = Field(
+        12, description="Where years of monthly or quarterly data end"
+    )
+    start: int | None = Field(None, description="First year to use")
+    as_of: date | None = Field(None, description="Use only years that ended by this date")
+    window_years: Annotated[int, Field(ge=1)] | None = Field(None, description="Use only so many of the latest years")
+    cohorts: dict[str, Positive] = Field(default_factory=dict, description="Obligors behind each sector's rates")
+    cohorts_file: TableFile | None = Field(None, description="Wide table of obligors by period and sector")
+    recovery: dict[str, str] = Field(
+        default_factory=dict, description="Collateral type, or `all`, to the series that holds its recovery rates"
+    )

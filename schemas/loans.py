@@ -1,0 +1,100 @@
+"""The contract of each row and column of a portfolio, declared once for pandera and for the docs."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import pandas as pd
+
+WEIGHT, LOADING = "w_", "loading_"
+# Weights printed to four decimals, such as 0.3334 three times, are rescaled; more is an error.
+WEIGHT_ROUNDING = 1e-3
+
+
+@dataclass(frozen=True)
+class Column:
+    """`aliases` are tiers of other headers: the first tier that a file uses decides."""
+
+    kind: Literal["text", "amount", "rate", "number"]
+    meaning: str
+    required: bool = False
+    bounds: tuple[float, float] = (0, math.inf)
+    aliases: tuple[str, ...] = ()
+
+
+LOAN_COLUMNS = {
+    "obligor_id": Column(
+        "text",
+        "Who owes; the loans of one obligor default together",
+        required=True,
+        aliases=(
+            "counterparty id, borrower id, customer id, client id, issuer id, obligor number, customer number",
+            "obligor, counterparty, borrower, customer, client, issuer",
+            "id",
+            "name, obligor name, counterparty name, borrower name, customer name",
+        ),
+    ),
+    "loan_id": Column("text", "Must not repeat", aliases=("facility id, contract id, loan number, loan, facility",)),
+    "ead": Column(
+        "amount", "Exposure at default", True, aliases=("exposure at default", "exposure", "outstanding, balance")
+    ),
+    "lgd": Column("rate", "Mean loss given default", True, (0, 1), ("loss given default",)),
+    "recovery": Column("rate", "1 − LGD, in place of `lgd`", bounds=(0, 1), aliases=("recovery rate, rr",)),
+    "pd": Column(
+        "rate", "One-year default probability", True, (0, 1), ("probability of default, default probability, pd 1y",)
+    ),
+    "rating": Column("text", "Gives the PD where `pd` is absent", aliases=("credit rating, internal rating, grade",)),
+    "sector": Column("text", "Or columns `w_<sector>` of weights", aliases=("industry, industry sector", "segment")),
+    "collateral": Column("text", "Collateral type; blank for none", aliases=("collateral type",)),
+    "lgd_volatility": Column("rate", "Deviation of the loan's own LGD over its mean", bounds=(0, 5)),
+    "asset_correlation": Column("rate", "In place of the sector's", bounds=(0, 1)),
+    "as_of": Column("text", "Date of the snapshot", aliases=("as of date, reporting date, snapshot date",)),
+    "currency": Column("text", "Currency of `ead`", aliases=("ccy, currency code",)),
+    "maturity_years": Column("number", "For IRB capital; 2.5 if absent"),
+    "irb_class": Column("text", "corporate (default), mortgage, revolving or other_retail"),
+    "annual_sales": Column("number", "Millions of euros, for IRB's size adjustment"),
+}
+WEIGHT_COLUMN = Column("rate", "Share of the obligor's risk in a sector", bounds=(0, 1))
+LOADING_COLUMN = Column("number", "Loading on a latent factor", bounds=(-1e3, 1e3))
+
+
+def contract(name: str) -> Column | None:
+    if name.startswith(WEIGHT):
+        return WEIGHT_COLUMN
+    return LOADING_COLUMN if name.startswith(LOADING) else LOAN_COLUMNS.get(name)
+
+
+@dataclass(frozen=True)
+class Breach:
+    """A cell that breaks its contract. `rule` is `blank`, `range`, `repeated` or `weights`."""
+
+    row: int
+    column: str
+    rule: str
+    value: Any
+
+
+def breaches(frame: pd.DataFrame, columns: Mapping[str, Column], unique: str | None = None) -> Iterator[Breach]:
+    """Every breach at once. The frame's index holds the row numbers."""
+    import pandera.pandas as pa
+
+    def checks(name: str, column: Column) -> list[pa.Check]:
+        if column.kind != "text":
+            low, high = column.bounds
+            return [pa.Check(lambda x: x.isna() | x.between(low, min(high, 1e100)), error="range", ignore_na=False)]
+        return [pa.Check(lambda x: ~x.duplicated(keep=False), error="repeated")] if name == unique else []
+
+    declared = {name: pa.Column(None, checks(name, c), nullable=not c.required) for name, c in columns.items()}
+    weights = [name for name in columns if name.startswith(WEIGHT)]
+    if weights:
+        frame = frame.assign(**{f"{WEIGHT}*": frame[weights].sum(axis=1)})
+        declared[f"{WEIGHT}*"] = pa.Column(None, pa.Check(lambda x: x <= 1 + WEIGHT_ROUNDING, error="weights"))
+    try:
+        pa.DataFrameSchema(declared).validate(frame, lazy=True, inplace=True)
+    except pa.errors.SchemaErrors as failure:
+        cases = failure.failure_cases[["index", "column", "check", "failure_case"]]
+        for row, column, check, value in cases.itertuples(index=False):
+            yield Breach(int(row), column, "blank" if check == "not_nullable" else check, value)

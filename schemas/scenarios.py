@@ -1,0 +1,63 @@
+"""Stress scenarios and concentration limits."""
+
+from __future__ import annotations
+
+from typing import Annotated, Self
+
+from pydantic import Field, model_validator
+
+from lossflow.models.parameters import Fraction, NonNegative, Positive, Strict
+from lossflow.schemas.inputs import TableFile
+
+
+class FirmShock(Strict):
+    """Gersbach and Lipponer's firm, which defaults when its lognormal assets end below debt × (1 + rate).
+
+    Each of the first four may instead be a portfolio column of the same name.
+    """
+
+    asset_mean: Positive | None = Field(None, description="Mean of the asset value at the horizon")
+    asset_variance: Positive | None = Field(None, description="Its variance")
+    debt: Positive | None = Field(None, description="Face value of the debt")
+    rate: Annotated[float, Field(gt=-1, le=1)] | None = Field(None, description="Interest rate on it, as a fraction")
+    rate_change: float = Field(0, gt=-1, le=1, description="0.05 takes a rate of 5% to 10%")
+    productivity_change: float = Field(0, gt=-1, description="−0.1 takes a tenth off every asset value")
+
+
+class Scenario(Strict):
+    """Shocks that act together, in the order listed, on the whole book or on chosen sectors."""
+
+    name: str = Field("stress", description="Shown in reports")
+    engine: str | None = Field(None, description="The run's first engine if unset")
+    sectors: tuple[str, ...] = Field((), description="Only these are shocked; all if empty")
+    downgrade: int = Field(0, ge=0, description="Notches down the rating scale; default is not reached")
+    pd_multiplier: NonNegative = Field(1, description="PDs are capped at 1")
+    threshold_shift: float = Field(0, description="Standard deviations added to the default threshold")
+    firm: FirmShock | None = None
+    macro_file: TableFile | None = Field(None, description="Paths of the macro model's drivers")
+    macro_year: int | None = Field(None, description="Year of that path; its worst if unset")
+    factors: dict[str, float] = Field(
+        default_factory=dict,
+        description="Fixed sector factors: γ for actuarial engines, deviations for latent ones (negative is bad)",
+    )
+    default: tuple[str, ...] = Field((), description="Obligors that default")
+    lgd_multiplier: NonNegative = Field(1, description="LGDs are capped at 1")
+    collateral_change: dict[str, Annotated[float, Field(ge=-1)]] = Field(
+        default_factory=dict, description="Relative change in what each collateral type recovers"
+    )
+    volatility_multiplier: NonNegative = Field(1, description="On σ_k, for actuarial engines")
+    asset_correlation_multiplier: NonNegative = Field(1, description="On ρ, for latent engines; capped at 1")
+    correlation_uplift: Fraction = Field(0, description="Share of the way to 1 that correlations between sectors move")
+
+
+class Limit(Strict):
+    by: str = Field("obligor_id", description="The column whose groups are limited")
+    name: str | None = Field(None, description="One group; every group if unset")
+    exposure_share: Fraction | None = Field(None, description="Largest share of EAD")
+    capital_share: Fraction | None = Field(None, description="Largest share of capital")
+
+    @model_validator(mode="after")
+    def _limits_something(self) -> Self:
+        if self.exposure_share is None and self.capital_share is None:
+            raise ValueError("a limit needs exposure_share or capital_share")
+        return self

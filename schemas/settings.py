@@ -1,0 +1,77 @@
+"""The settings: one typed model, in which an unknown key is an error."""
+
+from __future__ import annotations
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from lossflow.errors import InputError
+from lossflow.models.engines import find_engine
+from lossflow.models.options import Level, Options
+from lossflow.models.parameters import Positive, Strict
+from lossflow.schemas.calibration import CalibrationSettings
+from lossflow.schemas.gates import GateSettings
+from lossflow.schemas.inputs import HistorySettings, Limits, PortfolioSettings
+from lossflow.schemas.scenarios import Limit, Scenario
+
+
+class ReportSettings(Strict):
+    level: Level | None = Field(None, description="Headline level; 0.999 if computed, else the highest")
+    group_by: tuple[str, ...] = Field((), description="Columns to sum contributions by, besides the sector")
+    model_risk_df: tuple[Annotated[float, Field(ge=1)], ...] = Field((), description="Degrees of freedom to compare")
+    note: str | None = Field(None, description="Printed at the top of each report")
+
+
+class ServiceSettings(Strict):
+    cron: str = Field("0 6 1 * *", description="When to calibrate")
+    timezone: str = Field("UTC", description="Of that schedule")
+    host: str = Field("127.0.0.1", description="Any other address needs Prefect's authentication")
+    port: int = Field(4200, ge=1, le=65535, description="Of Prefect's server and UI")
+    settle_seconds: Positive = Field(10, description="How long a file in the inbox must stay unchanged")
+    retry_seconds: tuple[Positive, ...] = Field((5, 30), description="Pauses before trying again after a passing fault")
+    lock_seconds: Positive = Field(60, description="How long to wait for another program to release the store")
+    webhook: str | None = Field(None, description="URL that gets failures, held calibrations and breaches as JSON")
+    dask_scheduler: str | None = Field(None, description="Address of a Dask scheduler for a run's simulations")
+
+
+class Settings(Strict):
+    portfolio: PortfolioSettings = PortfolioSettings()
+    history: HistorySettings = HistorySettings()
+    calibration: CalibrationSettings = CalibrationSettings()
+    engines: tuple[str, ...] = Field(
+        ("creditriskplus", "gaussian", "student-t"), min_length=1, description="Of a run; the first gives the headline"
+    )
+    options: Options = Options()
+    migration: dict[str, Any] | None = Field(None, description="As in a parameter file, for runs on a calibration")
+    scenarios: tuple[Scenario, ...] = ()
+    limits: tuple[Limit, ...] = ()
+    capital_measure: Literal["var", "es"] = Field(
+        "es", description="Whose contributions share out capital among obligors, for limits and reports"
+    )
+    checks: GateSettings = GateSettings()
+    report: ReportSettings = ReportSettings()
+    service: ServiceSettings = ServiceSettings()
+    input_limits: Limits = Limits()
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        try:
+            for engine in (*self.engines, *(scenario.engine for scenario in self.scenarios if scenario.engine)):
+                find_engine(engine)
+        except InputError as error:
+            raise ValueError(str(error).removesuffix(".")) from None
+        for kind, names in (
+            ("engine", self.engines),
+            ("scenario name", [scenario.name for scenario in self.scenarios]),
+        ):
+            if len(set(names)) < len(names):
+                raise ValueError(f"each {kind} may stand only once")
+        if self.report.level not in (None, *self.options.levels):
+            raise ValueError("report.level must be one of options.levels")
+        return self
+
+    @property
+    def headline_level(self) -> float:
+        levels = self.options.levels
+        return self.report.level or (0.999 if 0.999 in levels else levels[-1])
