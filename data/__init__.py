@@ -1,0 +1,1 @@
+"""The demo's synthetic bank, and its generator."""

@@ -1,0 +1,21 @@
+# Settings of the demo. The bank, its borrowers and its history are synthetic.
+portfolio:
+  name: Demo Bank
+  currency: EUR
+  ratings:
+    {A: 0.0006, BBB+: 0.0012, BBB: 0.002, BBB-: 0.0035, BB+: 0.006, BB: 0.01, BB-: 0.018,
+     B+: 0.03, B: 0.055, B-: 0.1, CCC: 0.2, D: 1}
+history:
+  recovery: {Property: Property recovery, Equipment: Equipment recovery, Receivables: Receivables recovery}
+calibration:
+  name: demo
+scenarios:
+  - {name: Recession, threshold_shift: 0.465}
+  - {name: Property crash, sectors: [Commercial real estate, Construction], downgrade: 2, collateral_change: {Property: -0.25}}
+  - {name: Sectors move as one, correlation_uplift: 1}
+limits:
+  - {by: obligor_id, exposure_share: 0.05}
+  - {by: sector, capital_share: 0.25}
+report:
+  group_by: [region, rating]
+  note: Synthetic data. No real bank or borrower is described.

@@ -1,0 +1,173 @@
+"""Starts the flows from Python or the command line, on whichever Prefect server is at hand."""
+
+from __future__ import annotations
+
+import logging
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import TYPE_CHECKING, Any
+
+from lossflow.errors import InputError, TransientError
+from lossflow.flows.server import Server, is_healthy
+from lossflow.store.workspace import Workspace
+
+if TYPE_CHECKING:
+    from lossflow.ingest.sources import Location, TableInput
+    from lossflow.services.calculation import Params
+    from lossflow.services.estimation import Histories
+    from lossflow.services.settings import Config
+
+progress = logging.getLogger("lossflow.progress")
+TEMPORARY = {
+    "PREFECT__SERVER_EPHEMERAL": "1",
+    "PREFECT_UI_ENABLED": "0",
+    "PREFECT_API_BLOCKS_REGISTER_ON_START": "false",
+    "PREFECT_SERVER_LOGGING_LEVEL": "CRITICAL",
+}
+_temporary: list[Server] = []
+
+
+def service_address(workspace: Workspace) -> Path:
+    """Holds the API's URL while `lossflow serve` runs."""
+    return workspace.root / ".work" / "server-url"
+
+
+def _configured_url() -> str | None:
+    """Prefect's own settings decide, but are slow to import, so ask only where a file could set the URL."""
+    if "PREFECT_API_URL" in os.environ:
+        return os.environ["PREFECT_API_URL"] or None
+    home = Path(os.environ.get("PREFECT_HOME", "~/.prefect")).expanduser()
+    files = [
+        Path(os.environ.get("PREFECT_PROFILES_PATH", home / "profiles.toml")),
+        *map(Path, ("prefect.toml", "pyproject.toml", ".env")),
+    ]
+    if not any(file.exists() for file in files):
+        return None
+    from prefect.settings import get_current_settings
+
+    return get_current_settings().api.url
+
+
+@contextmanager
+def orchestrated(workspace: Workspace) -> Iterator[None]:
+    """Use the configured server, else the workspace's running one, else one that lasts as long as this process."""
+    progress.info("Starting Prefect")
+    url, served = _configured_url(), service_address(workspace)
+    if url is None and served.exists() and is_healthy(served.read_text()):
+        url = served.read_text()
+    if url is None and not (_temporary and _temporary[-1].process.poll() is None):
+        _temporary.append(Server.start(workspace.scratch("") / "prefect.log", TEMPORARY))
+    # The slow imports load while the server starts.
+    from prefect import get_client
+    from prefect.settings import PREFECT_API_URL, temporary_settings
+
+    import lossflow.flows.portfolio  # noqa: F401
+    from lossflow.schemas.gates import great_expectations
+
+    great_expectations()
+    if url is None:
+        _temporary[-1].wait_until_ready()
+    with temporary_settings({PREFECT_API_URL: url or _temporary[-1].url}):
+        if fault := get_client(sync_client=True).api_healthcheck():
+            raise TransientError(
+                f"Prefect's server at {url} does not answer ({fault}). Start it, or unset PREFECT_API_URL."
+            )
+        yield
+
+
+class _Arguments:
+    """Flows take paths, since Prefect copies and stores their arguments. Objects become files for the run."""
+
+    def __init__(self, folder: str) -> None:
+        self.folder, self.count = Path(folder), 0
+
+    def table(self, given: TableInput, name: str) -> str:
+        from lossflow.ingest.remote import parquet_bytes
+        from lossflow.ingest.sources import absolute
+
+        return (
+            absolute(given)
+            if isinstance(given, str | os.PathLike)
+            else self._file(f"{name}.parquet", parquet_bytes(given))
+        )
+
+    def histories(self, given: Histories) -> list[str]:
+        from lossflow.services.estimation import as_list
+
+        return [self.table(part, "history") for part in as_list(given)]
+
+    def config(self, given: Config, workspace: Workspace) -> str | None:
+        from lossflow.services.settings import load_settings
+
+        if given is None or isinstance(given, str | os.PathLike):
+            return None if given is None else self.table(given, "")
+        return self._file("settings.json", load_settings(given, workspace).model_dump_json(exclude_unset=True).encode())
+
+    def params(self, given: Params | None) -> str | None:
+        from lossflow.ingest.documents import read_parameters
+        from lossflow.ingest.sources import Sources
+
+        if given is None or isinstance(given, str | os.PathLike):
+            return None if given is None else self.table(given, "")
+        return self._file("parameters.json", read_parameters(given, Sources(), []).model_dump_json().encode())
+
+    def _file(self, name: str, content: bytes) -> str:
+        self.count += 1
+        path = self.folder / str(self.count) / name
+        path.parent.mkdir()
+        path.write_bytes(content)
+        return str(path)
+
+
+def calibrate(
+    history: Histories = (), *, config: Config = None, workspace: Location | None = None, trigger: str = "python"
+) -> dict[str, Any]:
+    """Estimate, gate and store a calibration. Returns what `lossflow calibrate --json` prints."""
+    place = Workspace.at(workspace)
+    with orchestrated(place), TemporaryDirectory() as folder:
+        from lossflow.flows.calibration import calibration_flow
+
+        given = _Arguments(folder)
+        return calibration_flow(given.histories(history), given.config(config, place), str(place.root), trigger=trigger)
+
+
+def run(
+    portfolio: TableInput,
+    *,
+    history: Histories = (),
+    calibration: str | None = None,
+    params: Params | None = None,
+    config: Config = None,
+    workspace: Location | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    trigger: str = "python",
+) -> dict[str, Any]:
+    """Validate, run the engines, store and report. Returns what `lossflow run --json` prints.
+
+    Give one of `history`, `calibration` and `params`, or none for the calibration in force. `overrides` are
+    settings that go on top of `config`, and `trigger` is recorded as what started the run.
+    """
+    no_history = isinstance(history, list | tuple) and not history
+    if (not no_history) + (calibration is not None) + (params is not None) > 1:
+        raise InputError(
+            "more than one source of parameters is given", "Give one of --history, --calibration and --params"
+        )
+    place = Workspace.at(workspace)
+    with orchestrated(place), TemporaryDirectory() as folder:
+        from lossflow.flows.portfolio import portfolio_flow
+        from lossflow.ingest.documents import anchored
+
+        given = _Arguments(folder)
+        return portfolio_flow(
+            given.table(portfolio, "portfolio"),
+            given.histories(history),
+            calibration,
+            given.params(params),
+            given.config(config, place),
+            str(place.root),
+            anchored(overrides or {}, Path.cwd()),
+            trigger,
+        )

@@ -1,0 +1,1 @@
+"""The HTML templates, with their style sheet and script."""

@@ -1,0 +1,3 @@
+from lossflow.cli import main
+
+main()

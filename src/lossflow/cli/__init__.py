@@ -1,0 +1,20 @@
+"""The command line. Commands import what they need when they run, so that `--help` is instant."""
+
+import os
+
+import typer
+
+
+def commands() -> typer.Typer:
+    # Importing a module registers its commands, in the order that --help shows.
+    from lossflow.cli import pipeline, analysis, review  # noqa: F401, I001
+    from lossflow.cli.app import app
+
+    return app
+
+
+def main() -> None:
+    # Prefect's log still goes to its UI. Simulations bring their own threads, and BLAS's would only spin.
+    os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    commands()(prog_name="lossflow")

@@ -1,0 +1,71 @@
+"""Commands that go through Prefect and are recorded."""
+
+from importlib import resources
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import lossflow
+from lossflow.cli import show
+from lossflow.cli.app import Document, command
+
+TRIGGER = "command line"
+History = Annotated[
+    list[str] | None, typer.Argument(metavar="HISTORY...", help="Files, folders or URLs [default: history.sources]")
+]
+
+
+@command(show.run)
+def demo() -> Document:
+    """Calibrate and run on a synthetic bank: two monthly snapshots and 25 years of history."""
+    with resources.as_file(resources.files("lossflow.data") / "settings.yaml") as settings:
+        lossflow.calibrate(settings.with_name("history.csv"), config=settings, trigger="demo")
+        return [
+            lossflow.run(snapshot, config=settings, trigger="demo")
+            for snapshot in sorted(settings.parent.glob("loans_*.csv"))
+        ][-1]
+
+
+@command(show.estimate)
+def calibrate(config: Path | None, history: History = None) -> Document:
+    """History to a stored, versioned calibration."""
+    return lossflow.calibrate(history or [], config=config, trigger=TRIGGER)
+
+
+@command(show.run)
+def run(
+    config: Path | None,
+    options: dict[str, Any],
+    portfolio: Annotated[str, typer.Argument(help="A file, or a database URL")],
+    more_history: Annotated[list[str] | None, typer.Argument(hidden=True, metavar="")] = None,
+    history: Annotated[list[str] | None, typer.Option(metavar="FILE...", help="Calibrate on this first")] = None,
+    calibration: Annotated[
+        str | None, typer.Option(metavar="ID", help="A stored calibration [default: the one in force]")
+    ] = None,
+    params: Annotated[Path | None, typer.Option(metavar="FILE", help="A parameter file")] = None,
+    engine: Annotated[
+        list[str] | None, typer.Option(help="Repeatable [default: creditriskplus gaussian student-t]")
+    ] = None,
+    as_of: Annotated[str | None, typer.Option(metavar="YYYY-MM-DD", help="Date of the snapshot")] = None,
+) -> Document:
+    """Validate a snapshot, run the engines, store the results and write a report."""
+    from lossflow.services.settings import option_overrides
+
+    if more_history and not history:
+        raise lossflow.InputError("more than one portfolio is given", "Run one snapshot at a time")
+    overrides = (
+        option_overrides(options)
+        | ({"engines": engine} if engine else {})
+        | ({"portfolio": {"as_of": as_of}} if as_of else {})
+    )
+    histories = [*(history or []), *(more_history or [])]
+    return lossflow.run(
+        portfolio,
+        history=histories,
+        calibration=calibration,
+        params=params,
+        config=config,
+        overrides=overrides,
+        trigger=TRIGGER,
+    )

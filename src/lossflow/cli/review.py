@@ -1,0 +1,216 @@
+"""Commands that review what is stored."""
+
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
+
+import typer
+
+import lossflow
+from lossflow.cli import show, terminal
+from lossflow.cli.app import Document, app, command
+from lossflow.reports.formats import amount
+
+if TYPE_CHECKING:
+    from lossflow.store.database import Store
+
+calibration_app = typer.Typer(
+    help="List, show, approve and reject calibrations.", no_args_is_help=True, rich_markup_mode=None
+)
+audit_app = typer.Typer(
+    help="Trace, verify, replay and export stored figures.", no_args_is_help=True, rich_markup_mode=None
+)
+app.add_typer(calibration_app, name="calibration")
+app.add_typer(audit_app, name="audit")
+
+Run = Annotated[str, typer.Argument(help="A run's id, the start or end of it, or `latest`")]
+CalibrationId = Annotated[str, typer.Argument(help="A calibration's id, the start or end of it, or `latest`")]
+Reason = Annotated[str, typer.Option(help="Why; it is recorded")]
+By = Annotated[str | None, typer.Option(metavar="NAME", help="Recorded beside the account that runs this")]
+
+
+def _store(config: Path | None) -> "Store":
+    from lossflow.services.loading import open_store
+    from lossflow.services.settings import load_settings
+
+    return open_store(None, load_settings(config))
+
+
+def _show_calibrations(document: Document) -> None:
+    rows = [{**row, "status": "in force" if row["in_force"] else row["status"]} for row in document["calibrations"]]
+    terminal.listing(rows, ["calibration_id", "name", "data_end", "status", "decided_by", "decided_at"])
+
+
+@command(_show_calibrations, calibration_app, "list")
+def list_calibrations(config: Path | None) -> Document:
+    """Every calibration and its status."""
+    from lossflow.store import queries
+
+    with _store(config).session() as session:
+        return {"calibrations": queries.list_calibrations(session)}
+
+
+def _show_calibration(document: Document) -> None:
+    show.estimate(document)
+    terminal.say("")
+    terminal.listing(
+        [change for change in document["changes"] if change["breach"]], ["parameter", "name", "before", "after"]
+    )
+    terminal.listing(document["decisions"])
+
+
+@command(_show_calibration, calibration_app, "show")
+def show_calibration(config: Path | None, calibration: CalibrationId = "latest") -> Document:
+    """One calibration: its estimates, what drifted, and the decisions on it."""
+    from lossflow.store import queries
+
+    with _store(config).session() as session:
+        found = queries.calibration_document(session, calibration)
+    return {**found.pop("parameters"), **found}
+
+
+def _decide(
+    config: Path | None, calibration: str, status: Literal["approved", "rejected"], reason: str, by: str | None
+) -> Document:
+    from lossflow.services import calibrating, reporting
+
+    store = _store(config)
+    decision = calibrating.decide(store, calibration, status, reason, by)
+    reporting.write_calibration_report(store, decision["calibration_id"])
+    return decision
+
+
+def _show_decision(decision: Document) -> None:
+    terminal.say(f"Calibration {decision['calibration_id']} is {decision['status']}, by {decision['decided_by']}.")
+
+
+@command(_show_decision, calibration_app)
+def approve(config: Path | None, calibration: CalibrationId, reason: Reason, by: By = None) -> Document:
+    """Let a held calibration take effect."""
+    return _decide(config, calibration, "approved", reason, by)
+
+
+@command(_show_decision, calibration_app)
+def reject(config: Path | None, calibration: CalibrationId, reason: Reason, by: By = None) -> Document:
+    """Refuse a held calibration, or withdraw an approved one."""
+    return _decide(config, calibration, "rejected", reason, by)
+
+
+def _show_attempts(document: Document) -> None:
+    rows = [
+        {
+            **row,
+            "id": row["subject_id"] or row["attempt_id"],
+            "started": row["started_at"][:19],
+            "capital": amount(row["capital"]),
+        }
+        for row in document["attempts"]
+    ]
+    terminal.listing(rows, ["id", "flow", "status", "started", "trigger", "portfolio", "as_of", "capital"])
+
+
+@command(_show_attempts, audit_app, "list")
+def list_attempts(
+    config: Path | None, limit: Annotated[int, typer.Option(min=1, help="How many of the latest")] = 50
+) -> Document:
+    """The latest attempts, refused and interrupted ones too."""
+    from lossflow.store import queries
+
+    with _store(config).session() as session:
+        return {"attempts": queries.list_attempts(session, limit)}
+
+
+@command(show.attempt, audit_app, "show")
+def show_record(
+    config: Path | None, identifier: Annotated[str, typer.Argument(help="A run, calibration or attempt")] = "latest"
+) -> Document:
+    """Where a figure came from: who ran what, on which inputs, settings and versions."""
+    from lossflow.store import queries
+
+    with _store(config).session() as session:
+        return queries.trace(session, identifier)
+
+
+@command(show.verification, audit_app)
+def verify(
+    bundle: Annotated[Path | None, typer.Argument(exists=True, help="A bundle [default: the workspace]")] = None,
+    head: Annotated[
+        str | None, typer.Option(metavar="HASH", help="A head of the chain that was kept elsewhere")
+    ] = None,
+) -> Document:
+    """Find any changed, added or removed row or archived file."""
+    return lossflow.verify(bundle, head=head)
+
+
+@command(show.replay, audit_app)
+def replay(
+    run: Annotated[str, typer.Argument(metavar="RUN|BUNDLE", help="A run, or a bundle's file")] = "latest",
+) -> Document:
+    """Recompute a run from the archive alone, and compare."""
+    return lossflow.replay(workspace=run) if Path(run).is_file() else lossflow.replay(run)
+
+
+@command(show.files, audit_app, "export")
+def export_bundle(
+    config: Path | None,
+    run: Run,
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="[default: RUN.zip]")] = None,
+) -> Document:
+    """Write one bundle that verifies and replays anywhere."""
+    from lossflow.store.bundle import write_bundle
+
+    return {"files": [str(write_bundle(_store(config), run, out))]}
+
+
+@command(lambda document: terminal.say(f"Report: {document['report']}"))
+def report(
+    config: Path | None, run: Annotated[str, typer.Argument(help="A run, a calibration, or `latest`")] = "latest"
+) -> Document:
+    """Rebuild a report, and the index page, from the store."""
+    from lossflow.services import reporting
+
+    write = reporting.write_calibration_report if run.startswith("cal-") else reporting.write_run_report
+    return {"report": str(write(_store(config), run))}
+
+
+@command(show.files)
+def export(
+    config: Path | None,
+    run: Run = "latest",
+    kind: Annotated[
+        Literal["xlsx", "csv", "parquet"], typer.Option("--format", help="One workbook, or a folder of files")
+    ] = "xlsx",
+    out: Annotated[Path | None, typer.Option(metavar="PATH", help="[default: named after the run]")] = None,
+) -> Document:
+    """Write a run's tables as Excel, CSV or Parquet."""
+    from lossflow.services import reporting
+
+    return {"files": [str(path) for path in reporting.export_run(_store(config), run, kind, out)]}
+
+
+def _show_rows(document: Document) -> None:
+    rows = (
+        [f"{value:.12g}" if isinstance(value, float) else value for value in row.values()] for row in document["rows"]
+    )
+    terminal.table(document["columns"], rows)
+
+
+@command(_show_rows)
+def sql(
+    query: Annotated[str | None, typer.Argument(help="One SELECT [default: list the views and tables]")] = None,
+) -> Document:
+    """Query the store, read-only."""
+    from lossflow.services.calculation import records
+    from lossflow.store.tables import TABLES, VIEWS
+
+    if query is None:
+        meanings = {name: meaning for name, (meaning, _) in VIEWS.items()} | {
+            name: table.meaning for name, table in TABLES.items()
+        }
+        return {
+            "columns": ["name", "meaning"],
+            "rows": [{"name": name, "meaning": meaning} for name, meaning in meanings.items()],
+        }
+    frame = lossflow.sql(query)
+    text = json.dumps(records(frame), default=lambda value: value.tolist() if hasattr(value, "tolist") else str(value))
+    return {"columns": list(frame.columns), "rows": json.loads(text, parse_constant=str)}

@@ -1,0 +1,1 @@
+"""The work itself, as plain functions that join ingest, models, the store and reports."""

@@ -1,0 +1,54 @@
+"""Finds and reads the settings."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from lossflow.ingest.documents import anchored, parse_document, validated
+from lossflow.ingest.sources import Location, Sources
+from lossflow.schemas.settings import Settings
+from lossflow.store.workspace import Workspace
+
+Config = Settings | Mapping[str, Any] | Location | None
+
+
+def load_settings(
+    config: Config,
+    workspace: Location | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    sources: Sources | None = None,
+) -> Settings:
+    """From `config`, or else from the workspace's lossflow.yaml if there is one. `overrides` go on top."""
+    if config is None and Workspace.at(workspace).settings.exists():
+        config = Workspace.at(workspace).settings
+    name, folder = None, Path.cwd()
+    if isinstance(config, Settings):
+        config = config.model_dump(mode="json", exclude_unset=True)
+    elif isinstance(config, str | os.PathLike):
+        source = (sources or Sources()).open(config, "settings")
+        config, name, folder = parse_document(source), source.name, Path(source.location).parent
+    # A heading with nothing under it, as in a commented template, is no setting.
+    document = anchored({key: value for key, value in (config or {}).items() if value is not None}, folder)
+    if not overrides:
+        return validated(Settings, document, name)
+    validated(Settings, document, name)
+    return validated(Settings, _merged(document, anchored(overrides, Path.cwd())), None)
+
+
+def _merged(base: Mapping[str, Any], top: Mapping[str, Any]) -> dict[str, Any]:
+    merged = dict(base)
+    for key, value in top.items():
+        below = merged.get(key)
+        merged[key] = _merged(below, value) if isinstance(value, Mapping) and isinstance(below, Mapping) else value
+    return merged
+
+
+def option_overrides(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Engine options as overrides. Asking for a precision sets aside a scenario count in the settings."""
+    given = {name: value for name, value in options.items() if value is not None}
+    if "precision" in given:
+        given.setdefault("scenarios", None)
+    return {"options": given} if given else {}

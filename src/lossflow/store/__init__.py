@@ -1,0 +1,1 @@
+"""DuckDB, its migrations, the input archive and the audit chain."""

@@ -1,0 +1,175 @@
+"""Reading runs and calibrations back."""
+
+from __future__ import annotations
+
+import json
+from datetime import date
+from typing import Any
+
+from lossflow.errors import InputError
+from lossflow.store.database import Session
+
+Document = dict[str, Any]
+LATEST = "latest"
+_BOOKKEEPING = ("position", "row_check")
+
+
+def _decoded(row: Document, *keys: str) -> Document:
+    return {
+        name: json.loads(value) if name in keys and value else value
+        for name, value in row.items()
+        if name not in _BOOKKEEPING
+    }
+
+
+def _find(session: Session, table: str, key: str, wanted: str, listing: str) -> Document:
+    """By its id, by the start or end of it, or as `latest`."""
+    if wanted == LATEST:
+        found = session.rows(f"SELECT record FROM {table} ORDER BY record DESC LIMIT 1")
+    else:
+        found = session.rows(f"SELECT record FROM {table} WHERE {key} = ?", wanted) or session.rows(
+            f"SELECT record FROM {table} WHERE starts_with({key}, $1) OR ends_with({key}, $1) LIMIT 2", wanted
+        )
+    if len(found) != 1:
+        kind = key.removesuffix("_id")
+        raise InputError(f"{'more than one' if found else 'no'} {kind} matches '{wanted}'", f"See `lossflow {listing}`")
+    return session.rows(f"SELECT * FROM {table} WHERE record = ?", found[0]["record"])[0]
+
+
+def find_run(session: Session, wanted: str) -> Document:
+    return _decoded(_find(session, "runs", "run_id", wanted, "audit list"), "parameters", "summary", "warnings")
+
+
+def find_calibration(session: Session, wanted: str) -> Document:
+    row = _find(session, "calibrations", "calibration_id", wanted, "calibration list")
+    decisions = session.rows(
+        "SELECT status, decided_by, decided_at, reason FROM decisions WHERE calibration_id = ? ORDER BY record",
+        row["calibration_id"],
+    )
+    return {
+        **_decoded(row, "parameters", "warnings", "diagnostics", "changes"),
+        "status": decisions[-1]["status"],
+        "decisions": decisions,
+    }
+
+
+def calibration_in_force(session: Session, name: str, day: date | None) -> Document | None:
+    """Of the approved calibrations whose data ends by `day`, the one with the latest data, then the newest."""
+    found = session.first(
+        """SELECT calibration_id FROM calibration_status
+           WHERE name = $1 AND status = 'approved' AND coalesce(data_end <= $2, true)
+           ORDER BY data_end DESC NULLS LAST, decision_record DESC""",
+        name,
+        day and day.isoformat(),
+    )
+    return found and find_calibration(session, found["calibration_id"])
+
+
+def previous_run(session: Session, portfolio: str, as_of: date | None) -> Document | None:
+    """The latest run on an earlier snapshot of the portfolio; without dates, simply its latest."""
+    found = session.first(
+        """SELECT run_id FROM runs WHERE portfolio = $1 AND (as_of < $2 OR $2 IS NULL OR as_of IS NULL)
+           ORDER BY as_of DESC NULLS LAST, record DESC""",
+        portfolio,
+        as_of and as_of.isoformat(),
+    )
+    return found and find_run(session, found["run_id"])
+
+
+def attempt_document(session: Session, attempt_id: str) -> Document:
+    """Who started it, with what, and how it ended."""
+    attempt = _find(session, "attempts", "attempt_id", attempt_id, "audit list")
+
+    def part(table: str) -> list[Document]:
+        columns = "* EXCLUDE (attempt_id, record, position, row_check)"
+        sql = f"SELECT {columns} FROM {table} WHERE attempt_id = ? ORDER BY record, position"
+        return session.rows(sql, attempt["attempt_id"])
+
+    return {
+        **_decoded(attempt, "arguments", "settings", "environment"),
+        "outcome": next(iter(part("outcomes")), {"status": "running"}),
+        "inputs": part("inputs"),
+        "checks": part("checks"),
+    }
+
+
+def _lineage(session: Session, row: Document, subject: str) -> Document:
+    [record] = session.rows("SELECT hash, recorded_at FROM records WHERE record = ?", row["record"])
+    reports = session.rows("SELECT path, sha256 FROM reports WHERE subject_id = ? ORDER BY record", subject)
+    return {**record, "attempt": attempt_document(session, row["attempt_id"]), "reports": reports}
+
+
+def calibration_document(session: Session, wanted: str) -> Document:
+    calibration = find_calibration(session, wanted)
+    del calibration["resamples"]
+    history = session.rows(
+        "SELECT year, sector, default_rate FROM history WHERE record = ? ORDER BY position", calibration["record"]
+    )
+    return {**calibration, **_lineage(session, calibration, calibration["calibration_id"]), "history": history}
+
+
+def run_document(session: Session, wanted: str) -> Document:
+    """Everything about a run but its rows by loan and obligor."""
+    run = find_run(session, wanted)
+    results = session.rows(
+        "SELECT engine, document, curve FROM results WHERE record = ? ORDER BY position", run["record"]
+    )
+    sections = session.rows("SELECT name, content FROM sections WHERE record = ? ORDER BY position", run["record"])
+    return {
+        **run,
+        **_lineage(session, run, run["run_id"]),
+        "results": [json.loads(result["document"]) for result in results],
+        "curves": {result["engine"]: json.loads(result["curve"]) for result in results},
+        "sections": {section["name"]: json.loads(section["content"]) for section in sections},
+    }
+
+
+def trace(session: Session, wanted: str) -> Document:
+    """An attempt, a calibration, or a run with the inputs of its calibration too."""
+    if wanted.startswith("att-"):
+        return attempt_document(session, wanted)
+    if wanted.startswith("cal-"):
+        return calibration_document(session, wanted)
+    run = run_document(session, wanted)
+    del run["curves"]
+    if run["calibration_id"]:
+        attempt = attempt_document(session, find_calibration(session, run["calibration_id"])["attempt_id"])
+        run["calibration_inputs"] = [{**given, "role": f"calibration's {given['role']}"} for given in attempt["inputs"]]
+    return run
+
+
+def list_attempts(session: Session, limit: int) -> list[Document]:
+    return session.rows(
+        """SELECT a.* EXCLUDE (record), r.portfolio, r.as_of, r.capital, r.currency
+           FROM (SELECT * FROM attempt_log ORDER BY record DESC LIMIT ?) a LEFT JOIN runs r USING (attempt_id)
+           ORDER BY a.record DESC""",
+        limit,
+    )
+
+
+def list_calibrations(session: Session) -> list[Document]:
+    rows = session.rows("SELECT * FROM calibration_status ORDER BY record DESC")
+    approved = sorted(
+        (row for row in rows if row["status"] == "approved"), key=lambda r: (r["data_end"] or "", r["decision_record"])
+    )
+    in_force = {row["name"]: row["calibration_id"] for row in approved}
+    hidden = ("record", "decision_record")
+    return [
+        {
+            **{key: value for key, value in row.items() if key not in hidden},
+            "in_force": in_force.get(row["name"]) == row["calibration_id"],
+        }
+        for row in rows
+    ]
+
+
+def index_document(session: Session) -> Document:
+    runs = session.rows(
+        """SELECT run_id, portfolio, as_of, calibration_id, currency, ead, engine, level, capital, recorded_at
+           FROM runs JOIN records USING (record) ORDER BY record DESC"""
+    )
+    troubled = session.rows(
+        "SELECT * FROM attempt_log WHERE status NOT IN ('completed', 'running') ORDER BY record DESC LIMIT 100"
+    )
+    head = session.first("SELECT record, hash FROM records ORDER BY record DESC")
+    return {"runs": runs, "calibrations": list_calibrations(session), "troubled": troubled, "head": head}
