@@ -10,8 +10,9 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
 
-from lossflow.errors import InputError, TransientError
 from lossflow.flows.server import Server, is_healthy
+
+from lossflow.errors import InputError, TransientError
 from lossflow.store.workspace import Workspace
 
 if TYPE_CHECKING:
@@ -61,11 +62,10 @@ def orchestrated(workspace: Workspace) -> Iterator[None]:
     if url is None and not (_temporary and _temporary[-1].process.poll() is None):
         _temporary.append(Server.start(workspace.scratch("") / "prefect.log", TEMPORARY))
     # The slow imports load while the server starts.
-    from prefect import get_client
-    from prefect.settings import PREFECT_API_URL, temporary_settings
-
     import lossflow.flows.portfolio  # noqa: F401
     from lossflow.schemas.gates import great_expectations
+    from prefect import get_client
+    from prefect.settings import PREFECT_API_URL, temporary_settings
 
     great_expectations()
     if url is None:
@@ -158,6 +158,7 @@ def run(
     place = Workspace.at(workspace)
     with orchestrated(place), TemporaryDirectory() as folder:
         from lossflow.flows.portfolio import portfolio_flow
+
         from lossflow.ingest.documents import anchored
 
         given = _Arguments(folder)

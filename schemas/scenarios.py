@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import Annotated, Self
 
+from lossflow.schemas.inputs import TableFile
 from pydantic import Field, model_validator
 
 from lossflow.models.parameters import Fraction, NonNegative, Positive, Strict
-from lossflow.schemas.inputs import TableFile
 
 
 class FirmShock(Strict):

@@ -4,16 +4,16 @@ from __future__ import annotations
 
 from typing import Annotated, Any, Literal, Self
 
+from lossflow.schemas.calibration import CalibrationSettings
+from lossflow.schemas.gates import GateSettings
+from lossflow.schemas.inputs import HistorySettings, Limits, PortfolioSettings
+from lossflow.schemas.scenarios import Limit, Scenario
 from pydantic import Field, model_validator
 
 from lossflow.errors import InputError
 from lossflow.models.engines import find_engine
 from lossflow.models.options import Level, Options
 from lossflow.models.parameters import Positive, Strict
-from lossflow.schemas.calibration import CalibrationSettings
-from lossflow.schemas.gates import GateSettings
-from lossflow.schemas.inputs import HistorySettings, Limits, PortfolioSettings
-from lossflow.schemas.scenarios import Limit, Scenario
 
 
 class ReportSettings(Strict):

@@ -7,6 +7,7 @@ from contextlib import ExitStack, contextmanager
 from functools import cache, partial
 from typing import Any
 
+from lossflow.tasks.recording import flow_context
 from prefect import task
 from prefect.cache_policies import NO_CACHE
 
@@ -51,6 +52,8 @@ def _connect(scheduler: str) -> Any:
 
 def _on_dask(client: Any, work: Callable[[Any], Any], pieces: Sequence[Any]) -> Iterator[Any]:
     """A piece depends only on its seed, so Dask may run it anywhere, and again if its worker dies."""
-    futures = [client.submit(simulate_piece, partial(work, piece), pure=False) for piece in pieces]
+    # Prefect sends the calling context along, and a task's context holds the whole portfolio.
+    context = flow_context.get().copy()
+    futures = [context.run(client.submit, simulate_piece, partial(work, piece), pure=False) for piece in pieces]
     while futures:
         yield futures.pop(0).result()

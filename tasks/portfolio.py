@@ -5,8 +5,11 @@ from __future__ import annotations
 from functools import partial
 from typing import Any
 
-from lossflow.ingest.table import Table
 from lossflow.schemas.scenarios import Scenario
+from lossflow.tasks.cluster import simulating_for
+from lossflow.tasks.recording import announce, step
+
+from lossflow.ingest.table import Table
 from lossflow.services import compare, reporting, running, views
 from lossflow.services.attempts import Attempt
 from lossflow.services.calculation import Calculation, Position
@@ -14,8 +17,6 @@ from lossflow.services.limits import limits
 from lossflow.services.running import Basis
 from lossflow.services.stress import apply_scenario
 from lossflow.store.queries import Document
-from lossflow.tasks.cluster import simulating_for
-from lossflow.tasks.recording import announce, step
 
 
 @step

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from contextvars import Context, ContextVar, copy_context
 from functools import wraps
 from typing import Any
 
@@ -23,6 +24,8 @@ from lossflow.store.database import StoreBusyError
 
 progress = logging.getLogger("lossflow.progress")
 Step = Task[..., Any]
+# The flow's own context, in which a task can start others without passing them its arguments.
+flow_context: ContextVar[Context] = ContextVar("flow_context")
 
 
 def step(function: Callable[..., Any], run_name: str | None = None) -> Step:
@@ -76,7 +79,7 @@ def recorded(
         name: [absolute(x) for x in value] if isinstance(value, list) else value for name, value in arguments.items()
     }
     start = {"trigger": trigger, "prefect_run": flow_run.id, "arguments": shown}
-    attempt = None
+    attempt, token = None, flow_context.set(copy_context())
     try:
         with attempting(flow, start, config, workspace, overrides) as attempt:
             yield attempt
@@ -92,3 +95,5 @@ def recorded(
             with suppress(LossflowError):
                 write_index(attempt.store.without_waiting())
         raise
+    finally:
+        flow_context.reset(token)

@@ -17,6 +17,8 @@ from scipy import special
 from lossflow.models.arrays import Floats, Ints
 from lossflow.models.simulation.compiled import compiled
 
+# Above this bound, a draw for every obligor is cheaper than the clock.
+DENSE = 0.35
 STEPS, REACH = 128, 9
 LAST = 2 * STEPS * REACH + 2
 _PROBITS = np.concatenate([[-np.inf], np.arange(-STEPS * REACH, STEPS * REACH + 1) / STEPS, [np.inf]])
@@ -68,7 +70,7 @@ class Economy(NamedTuple):
 class Tally(NamedTuple):
     """What to record besides each scenario's loss. Unused arrays have no columns.
 
-    For each measure m with coefficient g, `sums[i, m]` gathers Σ g·L_i, Σ g²·L_i and Σ g²·L_i².
+    For each measure m with coefficient g, `sums[m, i]` gathers Σ g·L_i, Σ g²·L_i and Σ g²·L_i².
     `scale[i, v]` multiplies obligor i's loss in the v-th variant of the book.
     """
 
@@ -84,16 +86,19 @@ def _cell(score: float) -> int:
 
 
 @compiled
-def _draw_defaults(
-    rng: np.random.Generator, buckets: Buckets, factor: Floats, shock: float, found: Ints, scores: Floats
+def _draw_candidates(
+    rng: np.random.Generator, buckets: Buckets, factor: Floats, shock: float, work: Floats, found: Ints, homes: Ints
 ) -> int:
-    start, column, highest_threshold, lowest_slope, highest_slope, threshold, slope, linear = buckets
-    width = column.shape[1]
-    count = 0
-    clock = rng.standard_exponential()
+    """Ring the clock along all obligors laid end to end, each as long as its bucket's hazard.
+
+    The three loops are kept apart so that none has to wait on an unpredictable branch of another.
+    """
+    start, column, highest_threshold, lowest_slope, highest_slope, _, _, linear = buckets
+    ends, spacings, ceilings = work[0], work[1], work[2]
+    total = 0.0
     for bucket in range(len(highest_threshold)):
         bound = highest_threshold[bucket] * shock
-        for m in range(width):
+        for m in range(column.shape[1]):
             value = factor[column[bucket, m]]
             bound += max(lowest_slope[bucket, m] * value, highest_slope[bucket, m] * value)
         if linear:
@@ -102,29 +107,57 @@ def _draw_defaults(
         else:
             cell = _cell(bound) + 1
             ceiling, hazard = PROBABILITY[cell], HAZARD[cell]
-        obligor, end = start[bucket], start[bucket + 1]
-        spacing = 1 / hazard
-        while obligor < end:
-            if clock >= (end - obligor) * hazard:
-                clock -= (end - obligor) * hazard
-                break
-            obligor = min(obligor + int(clock * spacing), end - 1)
-            clock = rng.standard_exponential()
-            score = threshold[obligor] * shock
-            for m in range(width):
-                score += slope[obligor, m] * factor[column[bucket, m]]
-            draw = rng.random() * ceiling
-            if linear:
-                defaults = draw < score
-            else:
-                # The table settles nearly every case; erfc decides those that fall between two entries.
-                cell = _cell(score)
-                defaults = draw < PROBABILITY[cell] or (
-                    draw < PROBABILITY[cell + 1] and draw < 0.5 * math.erfc(-score * math.sqrt(0.5))
-                )
-            found[count], scores[count] = obligor, score
-            count += defaults
-            obligor += 1
+        if ceiling > DENSE:
+            ceiling, hazard = 1.0, 0.0
+        total += (start[bucket + 1] - start[bucket]) * hazard
+        ends[bucket + 1], spacings[bucket], ceilings[bucket] = total, hazard, ceiling
+    count, bucket, last = 0, 0, -1
+    clock = rng.standard_exponential()
+    while clock < total:
+        while ends[bucket + 1] <= clock:
+            bucket += 1
+        obligor = min(start[bucket] + int((clock - ends[bucket]) / spacings[bucket]), start[bucket + 1] - 1)
+        found[count], homes[count] = obligor, bucket
+        count += obligor != last
+        last = obligor
+        clock += rng.standard_exponential()
+    for bucket in range(len(highest_threshold)):
+        if ceilings[bucket] == 1:
+            for obligor in range(start[bucket], start[bucket + 1]):
+                found[count], homes[count] = obligor, bucket
+                count += 1
+    return count
+
+
+@compiled
+def _draw_defaults(
+    rng: np.random.Generator,
+    buckets: Buckets,
+    factor: Floats,
+    shock: float,
+    work: Floats,
+    found: Ints,
+    homes: Ints,
+    scores: Floats,
+) -> int:
+    column, threshold, slope, linear = buckets.column, buckets.threshold, buckets.slope, buckets.linear
+    count = 0
+    for candidate in range(_draw_candidates(rng, buckets, factor, shock, work, found, homes)):
+        obligor, bucket = found[candidate], homes[candidate]
+        score = threshold[obligor] * shock
+        for m in range(column.shape[1]):
+            score += slope[obligor, m] * factor[column[bucket, m]]
+        draw = rng.random() * work[2, bucket]
+        if linear:
+            defaults = draw < score
+        else:
+            # The table settles nearly every case; erfc decides those that fall between two entries.
+            cell = _cell(score)
+            defaults = draw < PROBABILITY[cell]
+            if defaults != (draw < PROBABILITY[cell + 1]):
+                defaults = draw < 0.5 * math.erfc(-score * math.sqrt(0.5))
+        found[count], scores[count] = obligor, score
+        count += defaults
     return count
 
 
@@ -167,25 +200,25 @@ def record(tally: Tally, scenario: int, found: Ints, lost: Floats, totals: Float
             totals[variant + 1] += lost[hit] * scale[obligor, variant]
     if coefficient.shape[1] == 0:
         return
-    active = np.flatnonzero(coefficient[scenario])
-    for hit, obligor in enumerate(found):
-        for measure in active:
-            weight = coefficient[scenario, measure]
-            term = weight * lost[hit]
-            sums[obligor, measure, 0] += term
-            sums[obligor, measure, 1] += term * weight
-            sums[obligor, measure, 2] += term * term
+    for measure in range(coefficient.shape[1]):
+        weight = coefficient[scenario, measure]
+        for hit in range(len(found) if weight else 0):
+            obligor, term = np.uint64(found[hit]), weight * lost[hit]
+            sums[measure, obligor, 0] += term
+            sums[measure, obligor, 1] += term * weight
+            sums[measure, obligor, 2] += term * term
 
 
 @compiled
 def simulate(rng: np.random.Generator, buckets: Buckets, losses: Losses, economy: Economy, tally: Tally) -> Floats:
     """Each scenario's loss, as scenarios × (the book and its variants)."""
     exposure, recoverable, asset_slope = losses.exposure, losses.recoverable, losses.asset_slope
-    found = np.empty(len(exposure) + 1, dtype=np.int64)
+    found, homes = np.empty(len(exposure) + 1, dtype=np.int64), np.empty(len(exposure) + 1, dtype=np.int64)
+    work = np.zeros((3, len(buckets.start)))
     scores, lost = np.empty(len(exposure) + 1), np.empty(len(exposure))
     totals = np.zeros((len(economy.shock), 1 + tally.scale.shape[1]))
     for scenario, shock in enumerate(economy.shock):
-        count = _draw_defaults(rng, buckets, economy.factor[scenario], shock, found, scores)
+        count = _draw_defaults(rng, buckets, economy.factor[scenario], shock, work, found, homes, scores)
         if len(losses.first_loan):
             _draw_loan_losses(rng, losses, economy.severity[scenario], found[:count], lost)
         else:

@@ -137,7 +137,7 @@ def _draw(plan: Plan, chunks: list[Chunk]) -> Floats:
 
 
 def _tally(plan: Plan, measures: int, chunks: list[Chunk]) -> Floats:
-    sums = np.zeros((len(plan.sampler.order), measures, 3))
+    sums = np.zeros((measures, len(plan.sampler.order), 3))
     for chunk in chunks:
         plan.run(chunk, sums)
     return sums
@@ -219,7 +219,7 @@ def _allocate(job: Job, plan: Plan, chunks: list[Chunk], coefficients: Floats, m
     sums = next(parts)
     for part in parts:
         sums += part
-    value, cross, square = sums[np.argsort(plan.sampler.order)].T
+    value, cross, square = np.moveaxis(sums[:, np.argsort(plan.sampler.order)], 2, 0)
     # The error is that of Σ g·(L_i − c). The centre c, which the estimated mean or VaR brings in, is the
     # obligor's expected loss for UL and its VaR contribution for the tail measures.
     centre = np.vstack([means, value[1 : levels + 1], value[1 : levels + 1]])

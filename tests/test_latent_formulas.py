@@ -1,0 +1,126 @@
+"""The latent-variable formulas, and the vasicek engine."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import book, one_sector, shared
+from pytest import approx
+from scipy import integrate, stats
+
+import lossflow
+from lossflow import latent
+
+
+def test_malz_example():
+    assert latent.joint_default_probability(0.01, 0.01, 0.25) == approx(4.37515e-4, abs=5e-10)
+    assert latent.default_correlation(0.01, 0.01, 0.25) == approx(0.0340924, abs=5e-8)
+    assert latent.asset_correlation(0.01, 0.01, 0.04) == approx(0.275744, abs=5e-7)
+    assert latent.vasicek_quantile([0.99, 0.999], 0.01, 0.2) == approx([0.0752508, 0.145525], abs=5e-7)
+
+
+def test_frey_table_1():
+    assert latent.default_correlation(0.01, 0.01, [0.1, 0.2, 0.3]) == approx(
+        [0.0093589, 0.0241330, 0.0460938], abs=5e-8
+    )
+
+
+def test_frey_table_3_exactly():
+    """Group A is at PD 0.06%: table 2's 0.01% is a misprint, and gives 3 and 5 where table 3 has 14 and 21."""
+    for (obligors, pds, rho, df), rows in pd.read_csv(shared("reference/frey_table3.csv")).groupby(
+        ["obligors", "pd", "asset_correlation", "df"]
+    ):
+        cdf = latent.default_count_distribution(obligors, pds, rho, df).cumsum()
+        assert np.searchsorted(cdf, rows.level).tolist() == rows.exact.tolist()
+    assert np.searchsorted(latent.default_count_distribution(10_000, 1e-4, 0.0258).cumsum(), [0.95, 0.99]).tolist() == [
+        3,
+        5,
+    ]
+
+
+@pytest.mark.parametrize("df", [np.inf, 3, 20])
+@pytest.mark.parametrize("rho", [0, 1e-5, 0.3, 0.97, 1])
+def test_default_counts_have_the_variance_of_the_pair_formula(df, rho):
+    mass, count = latent.default_count_distribution(50, 0.03, rho, df), np.arange(51)
+    assert mass @ (count * (count - 1)) / (50 * 49) == approx(
+        latent.joint_default_probability(0.03, 0.03, rho, df), rel=1e-4
+    )
+
+
+def test_gersbach_properties_and_table_1():
+    rho = np.linspace(-1, 1, 21)
+    assert latent.default_correlation(0.5, 0.5, rho) == approx(2 / np.pi * np.arcsin(rho), abs=1e-12)
+    assert latent.default_correlation(0.02, 0.3, 1) == approx(np.sqrt(0.02 * 0.7 / (0.98 * 0.3)))
+    pds = np.array([0.01, 0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.35, 0.4, 0.45, 0.5])[:, None]
+    published = [[8, 14, 18, 21, 22, 24, 25, 25, 26, 26, 26], [37, 47, 51, 54, 56, 57, 58, 58, 58, 59, 59]]
+    # Simulated to an error under 0.01, says section 4.3.
+    assert approx(np.array(published) / 100, abs=0.01) == latent.default_correlation(pds, pds, [0.4, 0.8]).T
+
+
+@pytest.mark.parametrize("df", [np.inf, 1, 4.5])
+@pytest.mark.parametrize("rho", [-0.95, -0.3, 0, 0.5, 0.99])
+@pytest.mark.parametrize(("first", "second"), [(1e-4, 0.02), (0.3, 0.3), (0.9, 0.2)])
+def test_joint_probability_against_integrating_the_conditional(df, rho, first, second):
+    marginal, given = (stats.norm, stats.norm) if df == np.inf else (stats.t(df), stats.t(df + 1))
+
+    def conditional(u):
+        x = marginal.ppf(u)
+        scale = 1 if df == np.inf else np.sqrt((df + x * x) / (df + 1))
+        return given.cdf((marginal.ppf(second) - rho * x) / (scale * np.sqrt(1 - rho**2)))
+
+    exact = integrate.tanhsinh(conditional, 0, first, minlevel=7, atol=1e-16).integral
+    assert latent.joint_default_probability(first, second, rho, df) == approx(exact, rel=1e-6, abs=1e-14)
+
+
+@pytest.mark.parametrize("df", [np.inf, 5])
+def test_asset_correlation_inverts_default_correlation(df):
+    rho, pds = np.array([-0.2, 0, 0.12, 0.9]), np.array([[0.001], [0.2]])
+    assert latent.asset_correlation(pds, 0.05, latent.default_correlation(pds, 0.05, rho, df), df) == approx(
+        np.tile(rho, (2, 1)), abs=1e-8
+    )
+    with pytest.raises(lossflow.InputError, match="no asset correlation"):
+        latent.asset_correlation(0.001, 0.5, 0.5, df)
+
+
+def test_tail_dependence_is_the_limit_of_conditional_default():
+    assert latent.tail_dependence(0.5, 4) == approx(
+        latent.joint_default_probability(1e-9, 1e-9, 0.5, 4) / 1e-9, rel=1e-3
+    )
+    assert latent.tail_dependence([0.5, 1]).tolist() == [0, 1]
+
+
+def test_vasicek_functions_agree_and_refuse_nan():
+    rate = latent.vasicek_quantile(0.9, 0.02, 0.15)
+    assert latent.vasicek_cdf(rate, 0.02, 0.15) == approx(0.9)
+    assert integrate.quad(latent.vasicek_pdf, 1e-12, rate, (0.02, 0.15))[0] == approx(0.9)
+    with pytest.raises(lossflow.InputError):
+        latent.default_correlation(np.nan, 0.01, 0.2)
+
+
+def test_vasicek_engine_and_its_granularity_adjustment():
+    result = lossflow.calc(book(np.ones(2000), 0.01), one_sector(correlation=0.2), "vasicek")
+    risk = result.at(0.999)
+    assert risk.var == approx(2000 * 0.145525, rel=5e-6)
+    assert risk.es == approx(2000 * integrate.quad(latent.vasicek_quantile, 0.999, 1, (0.01, 0.2))[0] / 0.001, rel=1e-6)
+    assert result.unexpected_loss == approx(2000 * (0.0241330 * 0.01 * 0.99) ** 0.5, rel=2e-6)
+    # The exact quantile of 2,000 obligors, read between whole numbers; the next term is of order 1/n.
+    exact = np.interp(0.999, latent.default_count_distribution(2000, 0.01, 0.2).cumsum(), np.arange(2001) + 0.5)
+    assert result.details["granularity_adjustment"][1]["var"] == approx(exact - risk.var, rel=0.02)
+
+
+def test_irb_risk_weights_of_basel_annex_5():
+    table = pd.read_csv(shared("reference/irb_risk_weights.csv"), index_col="pd_pct")
+    classes = {"corp": "corporate", "sme5m": "corporate", "qrre": "revolving"}
+    for column, weights in table.items():
+        kind, lgd = column.split("_lgd")
+        capital = lossflow.irb_capital(
+            table.index / 100, int(lgd) / 100, classes.get(kind, kind), annual_sales=5 if kind == "sme5m" else 50
+        )
+        assert 1250 * capital == approx(weights.to_numpy(), abs=0.0101)
+
+
+def test_irb_capital_stands_beside_the_figures():
+    """Basel II, annex 5, at PD 1% and LGD 45%: 92.32% for a corporate and 56.40% for a mortgage."""
+    frame = book([100.0, 100.0], 0.01, lgd=0.45, irb_class=["", "Mortgage"])
+    result = lossflow.calc(frame, one_sector(correlation=0.2), "vasicek")
+    assert result.details["irb_capital"] == approx((92.32 + 56.40) / 12.5, abs=1e-3)
+    assert result.at(0.999).capital == approx(90 * (0.145525 - 0.01), rel=1e-5)
