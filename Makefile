@@ -10,7 +10,7 @@ demo: .venv/installed-base-$(FILES)
 	$(BIN)/lossflow demo
 
 test: .venv/installed-dev-$(FILES)
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 lint: .venv/installed-dev-$(FILES)
 	$(BIN)/ruff check .

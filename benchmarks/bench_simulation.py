@@ -94,10 +94,11 @@ with tempfile.TemporaryDirectory() as folder:
     book, params = Path(folder, "book.csv"), Path(folder, "params.yaml")
     params.write_text(yaml.safe_dump(PARAMS))
     synthetic_book(1_000_000).to_csv(book, index=False)
-    arguments = "--engine", "gaussian", "--scenarios", 100_000, "--contributions", Path(folder, "out.csv")
-    seconds, memory = lossflow_process("calc", book, "--params", params, *arguments, repeats=1)
-    row(
-        "A million obligors × 100,000 scenarios, with contributions",
-        f"{memory:.2f} GB, {seconds:.0f} s on two threads",
-        "2 GB",
-    )
+    for title, *arguments in (
+        ("100,000 scenarios", 100_000),
+        ("12,000, with contributions", 12_000, "--contributions", Path(folder, "out.csv")),
+    ):
+        seconds, memory = lossflow_process(
+            "calc", book, "--params", params, "--engine", "gaussian", "--scenarios", *arguments, repeats=1
+        )
+        row(f"A million obligors × {title}", f"{memory:.2f} GB, {seconds:.0f} s on two threads", "2 GB")

@@ -13,7 +13,7 @@ def calibration_flow(
     config: str | None = None,
     workspace: str | None = None,
     overrides: dict[str, Any] | None = None,
-    trigger: str = "schedule",
+    trigger: str = "prefect",
 ) -> dict[str, Any]:
     """History to a stored, versioned calibration. Without `history`, the settings' history.sources are read."""
     with recorded("calibration", {"history": history or []}, config, workspace, overrides, trigger) as attempt:

@@ -67,9 +67,9 @@ class Server:
             log,
         )
 
-    def wait_until_ready(self) -> None:
+    def wait_until_ready(self, stopping: threading.Event | None = None) -> None:
         deadline = time.monotonic() + START_SECONDS
-        while not is_healthy(self.url):
+        while not is_healthy(self.url) and not (stopping and stopping.is_set()):
             if self.process.poll() is not None or time.monotonic() > deadline:
                 raise LossflowError(f"Prefect's server did not start. See {self.log}.")
             time.sleep(0.1)

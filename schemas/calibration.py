@@ -75,7 +75,11 @@ class CalibrationSettings(Strict):
     backtest_years: int = Field(10, ge=3, description="Years to fit on before the first test")
     severity_family: Literal["lognormal", "gamma", "beta"] = Field("lognormal", description="Of the collateral factors")
     assets: AssetSettings = AssetSettings()
-    macro: MacroSettings | None = None
-    overrides: tuple[Override, ...] = ()
+    macro: MacroSettings | None = Field(
+        None, description="Such as {history_file: macro.csv, drivers: {Unemployment: level}}"
+    )
+    overrides: tuple[Override, ...] = Field(
+        (), description="Such as [{sector: Energy, default_volatility: 1, reason: Thin data}]"
+    )
     drift: DriftLimits = DriftLimits()
     stale_months: NonNegative = Field(18, description="A run warns when the data ends longer before its snapshot")

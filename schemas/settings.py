@@ -44,8 +44,10 @@ class Settings(Strict):
     )
     options: Options = Options()
     migration: dict[str, Any] | None = Field(None, description="As in a parameter file, for runs on a calibration")
-    scenarios: tuple[Scenario, ...] = ()
-    limits: tuple[Limit, ...] = ()
+    scenarios: tuple[Scenario, ...] = Field(
+        (), description="Stress tests of every run, such as [{name: Up, pd_multiplier: 2}]"
+    )
+    limits: tuple[Limit, ...] = Field((), description="Such as [{by: sector, capital_share: 0.3}]")
     capital_measure: Literal["var", "es"] = Field(
         "es", description="Whose contributions share out capital among obligors, for limits and reports"
     )

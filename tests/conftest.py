@@ -1,7 +1,10 @@
 import json
 import os
 import tempfile
+import threading
+from contextlib import suppress
 from dataclasses import dataclass
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 import pytest
@@ -80,3 +83,29 @@ def write(tmp_path):
         return path
 
     return to_file
+
+
+@pytest.fixture
+def http_server():
+    """Serve `answer(path, body) -> (status, content)` on loopback, and return the address."""
+    servers = []
+
+    def serve(answer):
+        class Handler(BaseHTTPRequestHandler):
+            def do_GET(self):
+                status, content = answer(self.path, self.rfile.read(int(self.headers.get("Content-Length", 0))))
+                with suppress(ConnectionError):
+                    self.send_response(status)
+                    self.end_headers()
+                    self.wfile.write(content)
+
+            do_POST = do_GET
+
+        servers.append(ThreadingHTTPServer(("127.0.0.1", 0), Handler))
+        threading.Thread(target=servers[-1].serve_forever, daemon=True).start()
+        return f"http://127.0.0.1:{servers[-1].server_port}"
+
+    yield serve
+    for server in servers:
+        server.shutdown()
+        server.server_close()

@@ -1,5 +1,6 @@
 """Small books and shared paths for the tests."""
 
+import os
 import time
 from pathlib import Path
 
@@ -78,4 +79,11 @@ def eventually(condition, seconds=120):
     while not (found := condition()):
         assert time.monotonic() < deadline, "waited in vain"
         time.sleep(0.2)
+    return found
+
+
+def needs(found, name):
+    """A program that CI installs. Elsewhere its tests are skipped."""
+    if not found:
+        (pytest.fail if os.environ.get("LOSSFLOW_TESTS_NEED_ALL") else pytest.skip)(f"{name} is not installed")
     return found

@@ -1,5 +1,6 @@
 """The simulation engines against exact distributions. Tolerances are four standard errors."""
 
+import numba
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,7 +11,7 @@ from scipy import sparse, special, stats
 import lossflow
 from lossflow import latent
 from lossflow.models.correlation_effect import latent_pair_sums
-from lossflow.models.simulation import kernel, marginals
+from lossflow.models.simulation import draws, kernel, marginals
 from lossflow.models.simulation.buckets import make_buckets
 from lossflow.models.simulation.defaults import FIXED
 
@@ -283,3 +284,19 @@ def test_an_invalid_matrix_is_refused_unless_its_repair_is_asked_for():
     )
     with pytest.raises(lossflow.InputError, match="lacks the pair"):
         lossflow.calc(buergisser_book(), {**PARAMS, "factor_correlation": {"a": {"a": 1}}}, "gaussian")
+
+
+def test_the_kernels_own_draws_are_uniform_and_exponential():
+    @numba.njit
+    def sample(rng, count):
+        state, drawn = draws.new_state(rng), np.empty((2, count))
+        for k in range(count):
+            state += draws.INCREMENT
+            wait = draws.exponential(state)
+            drawn[:, k] = draws.uniform(state), wait if wait >= 0 else draws.finish_exponential(rng, state, wait)
+        return drawn
+
+    uniform, exponential = sample(np.random.default_rng(0), 3_000_000)
+    assert stats.kstest(uniform, "uniform").pvalue > 0.001
+    assert stats.kstest(exponential, "expon").pvalue > 0.001
+    assert stats.kstest(exponential[exponential > 6] - 6, "expon").pvalue > 0.001

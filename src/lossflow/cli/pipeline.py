@@ -1,4 +1,4 @@
-"""Commands that go through Prefect and are recorded."""
+"""Commands that set lossflow up, and those that go through Prefect and are recorded."""
 
 from importlib import resources
 from pathlib import Path
@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 import lossflow
-from lossflow.cli import show
+from lossflow.cli import show, terminal
 from lossflow.cli.app import Document, command
 
 TRIGGER = "command line"
@@ -69,3 +69,40 @@ def run(
         overrides=overrides,
         trigger=TRIGGER,
     )
+
+
+@command(lambda _: terminal.say("Stopped."))
+def serve(
+    config: Path | None,
+    host: Annotated[
+        str | None, typer.Option(help="Any but loopback needs PREFECT_SERVER_API_AUTH_STRING [default: 127.0.0.1]")
+    ] = None,
+    port: Annotated[int | None, typer.Option(help="[default: 4200]")] = None,
+    cron: Annotated[str | None, typer.Option(help="When to calibrate [default: 0 6 1 * *]")] = None,
+) -> Document:
+    """Run Prefect's server and UI, the monthly calibration, and a watcher on the inbox."""
+    from lossflow.flows import service
+
+    given = {"host": host, "port": port, "cron": cron}
+    service.serve(config, {key: value for key, value in given.items() if value is not None}, terminal.say)
+    return {"stopped": True}
+
+
+@command(
+    lambda document: terminal.say(*(f"{verb} {path}" for verb in ("Wrote", "Kept") for path in document[verb.lower()]))
+)
+def init() -> Document:
+    """Write a commented settings file and input templates into the workspace."""
+    from lossflow.services.templates import initialise
+    from lossflow.store.workspace import Workspace
+
+    files = initialise(Workspace.at())
+    return {key: [str(path) for path, new in files.items() if new == (key == "wrote")] for key in ("wrote", "kept")}
+
+
+@command(show.selftest)
+def selftest() -> Document:
+    """Recompute the papers' published figures on this installation."""
+    from lossflow.services import selftest as published
+
+    return published.selftest()

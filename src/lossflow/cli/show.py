@@ -320,3 +320,23 @@ def replay(document: Document) -> None:
 
 def files(document: Document) -> None:
     say(*document["files"])
+
+
+def selftest(document: Document) -> None:
+    rows = document["figures"]
+    table(
+        ["Source", "Figure", "Published", "Computed", "Tolerance", ""],
+        (
+            [
+                row["source"],
+                row["figure"],
+                *(f"{row[key]:.6g}" for key in ("published", "computed", "tolerance")),
+                "ok" if row["passed"] else "DIFFERS",
+            ]
+            for row in rows
+        ),
+    )
+    say(
+        *document["notes"], "", ", ".join(f"{name} {version[:40]}" for name, version in document["environment"].items())
+    )
+    say(f"{sum(row['passed'] for row in rows)} of {len(rows)} figures agree.")

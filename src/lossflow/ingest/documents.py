@@ -13,7 +13,7 @@ from pydantic import BaseModel, ValidationError
 
 from lossflow.errors import InputError, Problem
 from lossflow.ingest.matrices import read_correlations, read_transitions
-from lossflow.ingest.secrets import scrubbed
+from lossflow.ingest.secrets import masked_webhook, scrubbed
 from lossflow.ingest.sources import Location, Source, Sources, absolute
 from lossflow.ingest.text import as_utf8
 from lossflow.models.correlation import is_valid, nearest_correlation
@@ -125,7 +125,9 @@ def anchored(value: Any, folder: Path, key: str = "") -> Any:
         return [anchored(item, folder, key) for item in value]
     if isinstance(value, str) and key.endswith("_file"):
         return {"path": absolute(value, folder)}
-    return absolute(value, folder) if isinstance(value, str) and key in ("path", "sources", "webhook") else value
+    if isinstance(value, str) and key == "webhook":
+        return masked_webhook(value)
+    return absolute(value, folder) if isinstance(value, str) and key in ("path", "sources") else value
 
 
 def read_parameters(

@@ -61,7 +61,9 @@ CURRENCIES = [
     "VND",
     "ZAR",
 ]
-SIGNS = {"€": "EUR", "£": "GBP", "US$": "USD", "$": "$", "¥": "¥", "₹": "INR", "zł": "PLN", "Fr.": "CHF", "kr": "kr"}
+SIGNS = {"€": "EUR", "£": "GBP", "US$": "USD", "$": "$", "¥": "¥", "₹": "INR", "zł": "PLN", "Fr.": "CHF", "kr": "KR"}
+# Signs that several currencies share.
+SHARED_SIGNS = {"$": "USD CAD AUD NZD SGD HKD MXN ARS CLP COP", "¥": "JPY CNY", "KR": "SEK NOK DKK ISK"}
 CURRENCY = "|".join([*CURRENCIES, *map(re.escape, SIGNS)])
 _PERCENT = r"%|(?<![a-z])(?:pct|per ?cent(?:age)?)(?![a-z])"
 _BASIS_POINTS = r"(?<![a-z])(?:bps?|basis[ _]points)(?![a-z])"

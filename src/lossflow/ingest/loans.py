@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from lossflow.errors import Problem
-from lossflow.ingest.headers import SIGNS, find_header, header_currency, match_headers, without_unit
+from lossflow.ingest.headers import SHARED_SIGNS, SIGNS, find_header, header_currency, match_headers, without_unit
 from lossflow.ingest.numbers import Numbers
 from lossflow.ingest.periods import read_moments
 from lossflow.ingest.table import Table, as_text, row_list
@@ -168,7 +168,9 @@ def _convert_currencies(read: LoanTable, excluded: np.ndarray) -> None:
     names = np.array([SIGNS.get(name, name.upper()) for name in distinct], dtype=object)
     used = sorted(set(names[np.unique(codes[~excluded & (loans["ead"].abs() > 0).to_numpy()])]) - {""})
     target = (settings.currency or (in_header or "").partition(" ")[0]).upper()
-    if not used or (len(used) == 1 and not settings.fx_rates and (target in ("", used[0]) or len(used[0]) < 3)):
+    if not used or (
+        len(used) == 1 and not settings.fx_rates and target in ("", used[0], *SHARED_SIGNS.get(used[0], "").split())
+    ):
         read.currency = read.currency or "".join(used) or None
         return
     rates = {**{SIGNS.get(name, name.upper()): rate for name, rate in settings.fx_rates.items()}, target or "?": 1.0}

@@ -74,6 +74,11 @@ def read_text(content: bytes, reading: Reading, name: str, readings: list[str]) 
     return grid.set_axis(pd.RangeIndex(1, len(grid) + 1)).set_axis(range(grid.shape[1]), axis=1), separator
 
 
+def rectangular(rows: list[list[Any]], blank: Any) -> list[list[Any]]:
+    width = max(map(len, rows), default=0)
+    return [row if len(row) == width else row + [blank] * (width - len(row)) for row in rows]
+
+
 def _rows(text: str, separator: str, *, strict: bool = False) -> Any:
     return csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True, strict=strict)
 
@@ -116,7 +121,7 @@ def _read_any(text: str, separator: str, name: str) -> pd.DataFrame:
             break
         rows.append(row)
     else:
-        return pd.DataFrame(rows, dtype="str").fillna("")
+        return pd.DataFrame(rectangular(rows, ""), dtype="str")
     # Some cell spans lines, so quotes must now be exact: a stray one would hide rows inside a cell.
     rows = []
     try:
@@ -129,4 +134,4 @@ def _read_any(text: str, separator: str, name: str) -> pd.DataFrame:
             source=name,
             row=len(rows) + 1,
         ) from None
-    return pd.DataFrame(rows, dtype="str").fillna("")
+    return pd.DataFrame(rectangular(rows, ""), dtype="str")

@@ -36,19 +36,26 @@ def skip_totals(table: Table, ead: Floats, obligor: pd.Series, complete: Bools, 
         sums = [(running[row] - running[section], row - section), (running[row] - taken, row)]
         if row == 0:
             sums.append((whole - amounts[0], len(ead) - 1))
-        # Each printed amount may be rounded by half a unit. A complete row must sum two loans or more.
+        # Each printed amount may be rounded by half a unit. A complete row must sum two loans or more,
+        # unless it is named after the one above, as Excel's "ACME Total" is.
+        follows = row > 0 and obligor.iloc[row].startswith(f"{obligor.iloc[row - 1]} ")
         adds_up = amounts[row] != 0 and any(
-            abs(amounts[row] - value) <= min(0.5 * count, 1e-3 * abs(value)) and (count > 1 or not complete[row])
+            abs(amounts[row] - value) <= min(0.5 * count, 1e-3 * abs(value))
+            and (count > 1 or not complete[row] or follows)
             for value, count in sums
         )
         if adds_up or (within[row] and not complete[row] and (alone[row] or np.isnan(ead[row]))):
             total[row], taken, section = True, taken + amounts[row], row + 1
-        elif alone[row] and amounts[row] > 0.5 * (whole - taken - amounts[row]):
+        elif (
+            within[row]
+            and len(ead) > 2
+            and amounts[row] > (0.5 if alone[row] else 0.9) * (whole - taken - amounts[row])
+        ):
             table.complain(
                 [table.cells.index[row]],
                 None,
                 "is labelled as a total, but is not the sum of the loans",
-                "Remove the row, or give the obligor a longer name",
+                "Remove the row; if it is an obligor, identify it without that word",
             )
     table.skip(table.cells.index[total], "a total")
     return ~total

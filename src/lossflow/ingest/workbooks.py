@@ -12,6 +12,7 @@ import pandas as pd
 
 from lossflow.errors import InputError
 from lossflow.ingest.sources import too_large
+from lossflow.ingest.text import rectangular
 from lossflow.schemas.inputs import MEGABYTE, Limits
 
 XLSX, XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
@@ -32,7 +33,10 @@ def read_sheets(content: bytes, name: str, limits: Limits) -> dict[str, pd.DataF
         raise InputError(
             f"cannot be opened as a workbook ({error})", "Save it again as xlsx, without a password", source=name
         ) from None
-    return {title: pd.DataFrame(rows, range(1, len(rows) + 1), dtype=object) for title, rows in sheets.items()}
+    return {
+        title: pd.DataFrame(rectangular(rows, None), range(1, len(rows) + 1), dtype=object)
+        for title, rows in sheets.items()
+    }
 
 
 def _shown(value: Any, number_format: str | None) -> Any:

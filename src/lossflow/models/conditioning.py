@@ -69,10 +69,10 @@ def most_likely_economy(sampler: Any, exposure: Floats, loss: float) -> tuple[Fl
     from scipy import optimize
 
     buckets = sampler.buckets
-    column = np.repeat(buckets.column, np.diff(buckets.start), axis=0)
-    first, grade = distinct_rows(buckets.threshold, *buckets.slope.T, *column.T)
+    column = np.repeat(buckets.column.T, np.diff(buckets.start), axis=0)
+    first, grade = distinct_rows(buckets.threshold, *buckets.slope, *column.T)
     amount = sum_by(grade, exposure[sampler.order], len(first))
-    threshold, slope, column = buckets.threshold[first], buckets.slope[first], column[first]
+    threshold, slope, column = buckets.threshold[first], buckets.slope.T[first], column[first]
 
     def pds(normals: Floats) -> Floats:
         economy = sampler.drivers.economy(normals[None])

@@ -11,6 +11,7 @@ import socket
 import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from datetime import UTC, datetime
 from functools import cache
 from importlib import metadata
@@ -20,7 +21,7 @@ from typing import Any
 import numpy as np
 
 from lossflow.errors import InputError, LossflowError, StoreError
-from lossflow.ingest.secrets import scrubbed
+from lossflow.ingest.secrets import scrubbed, without_url_secrets
 from lossflow.ingest.sources import Sources
 from lossflow.schemas.settings import Settings
 from lossflow.services.loading import open_store
@@ -29,6 +30,7 @@ from lossflow.store.database import Rows, Store, now
 from lossflow.store.recovery import append_or_keep, running_lock
 from lossflow.version import __version__
 
+DOCUMENTS = ("settings", "parameters")
 LIBRARIES = (
     "duckdb",
     "great-expectations",
@@ -91,7 +93,11 @@ class Attempt:
         return not self._busy
 
     def archive_inputs(self) -> None:
-        new = {(s.location, s.sha256): s for s in self.sources.opened if (s.location, s.sha256) not in self._archived}
+        opened = [
+            replace(s, content=without_url_secrets(s.content)) if s.role in DOCUMENTS else s
+            for s in self.sources.opened
+        ]
+        new = {(s.location, s.sha256): s for s in opened if (s.location, s.sha256) not in self._archived}
         if new:
             rows = [
                 {

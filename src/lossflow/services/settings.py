@@ -7,6 +7,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from pydantic import BaseModel
+
 from lossflow.ingest.documents import anchored, parse_document, validated
 from lossflow.ingest.sources import Location, Sources
 from lossflow.schemas.settings import Settings
@@ -30,12 +32,20 @@ def load_settings(
     elif isinstance(config, str | os.PathLike):
         source = (sources or Sources()).open(config, "settings")
         config, name, folder = parse_document(source), source.name, Path(source.location).parent
-    # A heading with nothing under it, as in a commented template, is no setting.
-    document = anchored({key: value for key, value in (config or {}).items() if value is not None}, folder)
+    document = anchored(_without_empty_sections(config or {}, Settings), folder)
     if not overrides:
         return validated(Settings, document, name)
     validated(Settings, document, name)
     return validated(Settings, _merged(document, anchored(overrides, Path.cwd())), None)
+
+
+def _without_empty_sections(document: Mapping[str, Any], model: type[BaseModel]) -> dict[str, Any]:
+    """A heading with nothing under it, as in the commented template, is no setting."""
+    kept = dict(document)
+    for name, field in model.model_fields.items():
+        if isinstance(field.default, BaseModel) and isinstance(section := kept.get(name, ()), Mapping | None):
+            kept[name] = _without_empty_sections(section or {}, type(field.default))
+    return kept
 
 
 def _merged(base: Mapping[str, Any], top: Mapping[str, Any]) -> dict[str, Any]:

@@ -32,12 +32,11 @@ def make_buckets(
     order = np.concatenate(leaves)
     start = np.cumsum([0, *map(len, leaves)])
     threshold, slope, first = threshold[order], slope[order], start[:-1]
-    bounds = (
-        np.maximum.reduceat(threshold, first),
-        np.minimum.reduceat(slope, first),
-        np.maximum.reduceat(slope, first),
-    )
-    return Buckets(start, column[order[first]], *bounds, threshold, slope, linear), order
+    lowest, highest = (extreme.reduceat(slope, first).T.copy() for extreme in (np.minimum, np.maximum))
+    columns = column[order[first]].T.astype(np.uint32, order="C")
+    return Buckets(
+        start, columns, np.maximum.reduceat(threshold, first), lowest, highest, threshold, slope.T.copy(), linear
+    ), order
 
 
 def padded(rows: sparse.csr_array) -> tuple[Ints, Floats]:

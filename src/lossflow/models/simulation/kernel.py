@@ -12,13 +12,19 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import special
 
 from lossflow.models.arrays import Floats, Ints
+from lossflow.models.simulation import draws
 from lossflow.models.simulation.compiled import compiled
 
 # Above this bound, a draw for every obligor is cheaper than the clock.
 DENSE = 0.35
+# Unsigned indices spare numba a test for negative ones at every access.
+Indices = NDArray[np.uint32]
+LOOK_AHEAD = 6
+ONE = np.uint32(1)
 STEPS, REACH = 128, 9
 LAST = 2 * STEPS * REACH + 2
 _PROBITS = np.concatenate([[-np.inf], np.arange(-STEPS * REACH, STEPS * REACH + 1) / STEPS, [np.inf]])
@@ -27,13 +33,13 @@ HAZARD = np.abs(special.log_ndtr(-_PROBITS))
 
 
 class Buckets(NamedTuple):
-    """Obligor i of bucket b has the score threshold[i]·shock + Σ_m slope[i, m]·factor[column[b, m]].
+    """Obligor i of bucket b has the score threshold[i]·shock + Σ_m slope[m, i]·factor[column[m, b]].
 
     Its conditional PD is Φ(score), or the score itself, capped at 1, when `linear`.
     """
 
     start: Ints
-    column: Ints
+    column: Indices
     highest_threshold: Floats
     lowest_slope: Floats
     highest_slope: Floats
@@ -67,6 +73,17 @@ class Economy(NamedTuple):
     severity: Floats
 
 
+class Work(NamedTuple):
+    """Scratch space: three arrays by bucket, then three by candidate."""
+
+    ends: Floats
+    spacing: Floats
+    ceiling: Floats
+    found: Indices
+    home: Indices
+    scores: Floats
+
+
 class Tally(NamedTuple):
     """What to record besides each scenario's loss. Unused arrays have no columns.
 
@@ -80,85 +97,91 @@ class Tally(NamedTuple):
 
 
 @compiled
-def _cell(score: float) -> int:
+def _cell(score: float) -> np.uint32:
     """The index c with PROBABILITY[c] ≤ Φ(score) ≤ PROBABILITY[c + 1]."""
-    return int(min(max((score + REACH) * STEPS + 1, 0.0), LAST - 1.0))
+    return np.uint32(np.int32(min(max((score + REACH) * STEPS + 1, 0.0), LAST - 1.0)))
 
 
 @compiled
-def _draw_candidates(
-    rng: np.random.Generator, buckets: Buckets, factor: Floats, shock: float, work: Floats, found: Ints, homes: Ints
-) -> int:
-    """Ring the clock along all obligors laid end to end, each as long as its bucket's hazard.
-
-    The three loops are kept apart so that none has to wait on an unpredictable branch of another.
-    """
+def _bound_buckets(buckets: Buckets, factor: Floats, shock: float, work: Work) -> None:
+    """Lay all obligors end to end, each as long as the hazard of its bucket's highest conditional PD."""
     start, column, highest_threshold, lowest_slope, highest_slope, _, _, linear = buckets
-    ends, spacings, ceilings = work[0], work[1], work[2]
+    ends, spacing, ceiling = work.ends, work.spacing, work.ceiling
+    for bucket in range(len(ceiling)):
+        ceiling[bucket] = highest_threshold[bucket] * shock
+    for m in range(column.shape[0]):
+        for bucket in range(len(ceiling)):
+            value = factor[column[m, bucket]]
+            ceiling[bucket] += max(lowest_slope[m, bucket] * value, highest_slope[m, bucket] * value)
     total = 0.0
-    for bucket in range(len(highest_threshold)):
-        bound = highest_threshold[bucket] * shock
-        for m in range(column.shape[1]):
-            value = factor[column[bucket, m]]
-            bound += max(lowest_slope[bucket, m] * value, highest_slope[bucket, m] * value)
+    for bucket in range(len(ceiling)):
         if linear:
-            ceiling = min(bound, 1.0)
-            hazard = -math.log1p(-ceiling)
+            bound = min(ceiling[bucket], 1.0)
+            hazard = -math.log1p(-bound)
         else:
-            cell = _cell(bound) + 1
-            ceiling, hazard = PROBABILITY[cell], HAZARD[cell]
-        if ceiling > DENSE:
-            ceiling, hazard = 1.0, 0.0
+            cell = _cell(ceiling[bucket]) + ONE
+            bound, hazard = PROBABILITY[cell], HAZARD[cell]
+        if bound > DENSE:
+            bound, hazard = 1.0, 0.0
         total += (start[bucket + 1] - start[bucket]) * hazard
-        ends[bucket + 1], spacings[bucket], ceilings[bucket] = total, hazard, ceiling
-    count, bucket, last = 0, 0, -1
-    clock = rng.standard_exponential()
-    while clock < total:
-        while ends[bucket + 1] <= clock:
-            bucket += 1
-        obligor = min(start[bucket] + int((clock - ends[bucket]) / spacings[bucket]), start[bucket + 1] - 1)
-        found[count], homes[count] = obligor, bucket
-        count += obligor != last
-        last = obligor
-        clock += rng.standard_exponential()
-    for bucket in range(len(highest_threshold)):
-        if ceilings[bucket] == 1:
-            for obligor in range(start[bucket], start[bucket + 1]):
-                found[count], homes[count] = obligor, bucket
-                count += 1
-    return count
+        ends[bucket + 1], spacing[bucket], ceiling[bucket] = total, hazard, bound
 
 
 @compiled
-def _draw_defaults(
-    rng: np.random.Generator,
-    buckets: Buckets,
-    factor: Floats,
-    shock: float,
-    work: Floats,
-    found: Ints,
-    homes: Ints,
-    scores: Floats,
-) -> int:
+def _draw_candidates(rng: np.random.Generator, start: Ints, work: Work) -> int:
+    ends, spacing, ceiling, found, home, _ = work
+    count, bucket, last, clock, total = np.uint64(0), np.uint64(0), -1, 0.0, ends[len(ceiling)]
+    state = draws.new_state(rng)
+    while True:
+        state += draws.INCREMENT
+        wait = draws.exponential(state)
+        clock += wait if wait >= 0 else draws.finish_exponential(rng, state, wait)
+        if clock >= total:
+            break
+        # The clock seldom passes more than a few buckets, and those steps need no branch.
+        passed = np.uint64(0)
+        for ahead in range(1, LOOK_AHEAD + 1):
+            passed += np.uint64(ends[bucket + np.uint64(ahead)] <= clock)
+        bucket += passed
+        while ends[bucket + ONE] <= clock:
+            bucket += ONE
+        obligor = min(start[bucket] + int((clock - ends[bucket]) / spacing[bucket]), start[bucket + ONE] - 1)
+        found[count], home[count] = obligor, bucket
+        count += np.uint64(obligor != last)
+        last = obligor
+    for dense in range(len(ceiling)):
+        if ceiling[dense] == 1:
+            for obligor in range(start[dense], start[dense + 1]):
+                found[count], home[count] = obligor, dense
+                count += ONE
+    return int(np.int64(count))
+
+
+@compiled
+def _thin(rng: np.random.Generator, buckets: Buckets, factor: Floats, shock: float, work: Work, candidates: int) -> int:
+    """Keep each candidate with probability (its own PD) / (its bucket's bound), and return how many stay."""
     column, threshold, slope, linear = buckets.column, buckets.threshold, buckets.slope, buckets.linear
-    count = 0
-    for candidate in range(_draw_candidates(rng, buckets, factor, shock, work, found, homes)):
-        obligor, bucket = found[candidate], homes[candidate]
-        score = threshold[obligor] * shock
-        for m in range(column.shape[1]):
-            score += slope[obligor, m] * factor[column[bucket, m]]
-        draw = rng.random() * work[2, bucket]
+    _, _, ceiling, found, home, scores = work
+    for k in range(candidates):
+        scores[k] = threshold[found[k]] * shock
+    for m in range(column.shape[0]):
+        for k in range(candidates):
+            scores[k] += slope[m, found[k]] * factor[column[m, home[k]]]
+    count, state = np.uint64(0), draws.new_state(rng)
+    for k in range(candidates):
+        state += draws.INCREMENT
+        score, draw = scores[k], draws.uniform(state) * ceiling[home[k]]
         if linear:
             defaults = draw < score
         else:
             # The table settles nearly every case; erfc decides those that fall between two entries.
             cell = _cell(score)
             defaults = draw < PROBABILITY[cell]
-            if defaults != (draw < PROBABILITY[cell + 1]):
+            if defaults != (draw < PROBABILITY[cell + ONE]):
                 defaults = draw < 0.5 * math.erfc(-score * math.sqrt(0.5))
-        found[count], scores[count] = obligor, score
-        count += defaults
-    return count
+        found[count], scores[count] = found[k], score
+        count += np.uint64(defaults)
+    return int(np.int64(count))
 
 
 @compiled
@@ -176,7 +199,7 @@ def _depth_below(rng: np.random.Generator, score: float) -> float:
 
 
 @compiled
-def _draw_loan_losses(rng: np.random.Generator, losses: Losses, severity: Floats, found: Ints, lost: Floats) -> None:
+def _draw_loan_losses(rng: np.random.Generator, losses: Losses, severity: Floats, found: Indices, lost: Floats) -> None:
     _, first_loan, amount, shape_a, shape_b, collateral, _, _ = losses
     for hit, obligor in enumerate(found):
         total = 0.0
@@ -191,7 +214,7 @@ def _draw_loan_losses(rng: np.random.Generator, losses: Losses, severity: Floats
 
 
 @compiled
-def record(tally: Tally, scenario: int, found: Ints, lost: Floats, totals: Floats) -> None:
+def record(tally: Tally, scenario: int, found: Indices, lost: Floats, totals: Floats) -> None:
     """Add one scenario's losses by obligor to its totals and to the tally."""
     coefficient, sums, scale = tally
     totals[0] = lost.sum()
@@ -203,7 +226,7 @@ def record(tally: Tally, scenario: int, found: Ints, lost: Floats, totals: Float
     for measure in range(coefficient.shape[1]):
         weight = coefficient[scenario, measure]
         for hit in range(len(found) if weight else 0):
-            obligor, term = np.uint64(found[hit]), weight * lost[hit]
+            obligor, term = found[hit], weight * lost[hit]
             sums[measure, obligor, 0] += term
             sums[measure, obligor, 1] += term * weight
             sums[measure, obligor, 2] += term * term
@@ -213,12 +236,16 @@ def record(tally: Tally, scenario: int, found: Ints, lost: Floats, totals: Float
 def simulate(rng: np.random.Generator, buckets: Buckets, losses: Losses, economy: Economy, tally: Tally) -> Floats:
     """Each scenario's loss, as scenarios × (the book and its variants)."""
     exposure, recoverable, asset_slope = losses.exposure, losses.recoverable, losses.asset_slope
-    found, homes = np.empty(len(exposure) + 1, dtype=np.int64), np.empty(len(exposure) + 1, dtype=np.int64)
-    work = np.zeros((3, len(buckets.start)))
-    scores, lost = np.empty(len(exposure) + 1), np.empty(len(exposure))
+    size, count = len(exposure) + 1, len(buckets.highest_threshold)
+    found, scores, lost = np.empty(size, dtype=np.uint32), np.empty(size), np.empty(size)
+    ends = np.full(count + 1 + LOOK_AHEAD, np.inf)
+    ends[0] = 0
+    work = Work(ends, np.empty(count), np.empty(count), found, np.empty_like(found), scores)
     totals = np.zeros((len(economy.shock), 1 + tally.scale.shape[1]))
     for scenario, shock in enumerate(economy.shock):
-        count = _draw_defaults(rng, buckets, economy.factor[scenario], shock, work, found, homes, scores)
+        factor = economy.factor[scenario]
+        _bound_buckets(buckets, factor, shock, work)
+        count = _thin(rng, buckets, factor, shock, work, _draw_candidates(rng, buckets.start, work))
         if len(losses.first_loan):
             _draw_loan_losses(rng, losses, economy.severity[scenario], found[:count], lost)
         else:

@@ -29,7 +29,7 @@ class Ladder(NamedTuple):
 @compiled
 def _simulate(rng: np.random.Generator, ladder: Ladder, factor: Floats, tally: Tally) -> Floats:
     column, slope, cuts, loss, home = ladder
-    found, lost = np.empty(len(home), dtype=np.int64), np.empty(len(home))
+    found, lost = np.empty(len(home), dtype=np.uint32), np.empty(len(home))
     totals = np.zeros((len(factor), 1 + tally.scale.shape[1]))
     for scenario in range(len(factor)):
         count = 0

@@ -1,0 +1,48 @@
+# Deploys lossflow's flows to your own Prefect server. The worker needs lossflow installed, and the workspace.
+#
+#   prefect worker start --type process --pool lossflow
+#   LOSSFLOW_WORKSPACE=/srv/lossflow prefect --no-prompt deploy --all
+#
+# The flows read the workspace's lossflow.yaml. See docs/operations.md.
+name: lossflow
+pull: []
+
+definitions:
+  work_pool: &work_pool
+    name: lossflow
+    job_variables:
+      env:
+        DO_NOT_TRACK: "1"
+        PREFECT_CLOUD_ENABLE_ORCHESTRATION_TELEMETRY: "false"
+        PREFECT_TELEMETRY_ENABLE_RESOURCE_METRICS: "false"
+  parameters: &parameters
+    workspace: "{{ $LOSSFLOW_WORKSPACE }}"
+
+deployments:
+  - name: lossflow
+    description: The monthly calibration, from the settings' history.sources.
+    entrypoint: lossflow.flows.calibration.calibration_flow
+    work_pool: *work_pool
+    parameters: *parameters
+    schedules:
+      - cron: "0 6 1 * *"
+        timezone: UTC
+        parameters: {trigger: schedule}
+
+  - name: lossflow
+    description: Runs each new snapshot in the workspace's inbox, once.
+    entrypoint: lossflow.flows.inbox.inbox_flow
+    work_pool: *work_pool
+    parameters: *parameters
+    triggers:
+      - name: lossflow snapshot arrived
+        expect: [lossflow.snapshot.arrived]
+    # An event can be lost, so the inbox is also swept.
+    schedules:
+      - cron: "*/15 * * * *"
+
+  - name: lossflow
+    description: One run on a named snapshot.
+    entrypoint: lossflow.flows.portfolio.portfolio_flow
+    work_pool: *work_pool
+    parameters: *parameters

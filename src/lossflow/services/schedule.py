@@ -1,0 +1,39 @@
+"""When a calibration is due."""
+
+from __future__ import annotations
+
+from datetime import datetime
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+from cronsim import CronSim, CronSimError
+
+from lossflow.errors import InputError
+from lossflow.schemas.settings import Settings
+from lossflow.store.database import Store
+
+
+def has_sources(settings: Settings) -> bool:
+    return bool(settings.history.sources) or settings.calibration.route == "assets"
+
+
+def last_due(settings: Settings) -> datetime:
+    service = settings.service
+    try:
+        return next(CronSim(service.cron, datetime.now(ZoneInfo(service.timezone)), reverse=True))
+    except (CronSimError, StopIteration, ValueError, ZoneInfoNotFoundError) as error:
+        raise InputError(
+            f"the schedule '{service.cron}' in {service.timezone} is not valid: {error}", "Correct service.cron"
+        ) from None
+
+
+def was_missed(store: Store, settings: Settings) -> bool:
+    """Whether no calibration of this name has completed since the schedule last came due."""
+    if not store.exists:
+        return True
+    with store.session() as session:
+        latest = session.first(
+            """SELECT a.started_at FROM attempt_log a JOIN calibrations c ON c.calibration_id = a.subject_id
+               WHERE a.status = 'completed' AND c.name = ? ORDER BY a.record DESC""",
+            settings.calibration.name,
+        )
+    return latest is None or datetime.fromisoformat(latest["started_at"]) < last_due(settings)

@@ -1,0 +1,77 @@
+"""Which calibration is in force, and who decided it."""
+
+from pathlib import Path
+
+import pytest
+from helpers import mixed_book, yearly_rates
+
+import lossflow
+
+CONFIG = {"engines": ["vasicek"], "calibration": {"bootstrap": 0}}
+pytestmark = pytest.mark.usefixtures("prefect_server")
+
+
+def calibrate(history):
+    return lossflow.calibrate(history, config=CONFIG)
+
+
+def volatility_in_force(as_of):
+    return lossflow.load(mixed_book().assign(as_of=as_of)).parameters.sectors["a"].default_volatility
+
+
+def test_a_calibrations_life(cli, write):
+    years = yearly_rates(22)
+    first = calibrate(years[:20])
+    again = calibrate(write("resaved.csv", years[:20][::-1].to_csv(index=False, sep=";", decimal=",")))
+    assert (first["status"], again["calibration_id"], again["unchanged"]) == ("approved", first["calibration_id"], True)
+
+    second = calibrate(years[:21])
+    crisis = calibrate(years.assign(a=years.a.where(years.year < 2026, 0.2)))
+    assert (second["status"], crisis["status"]) == ("approved", "held")
+    assert "default_volatility of a went from" in crisis["warnings"][0]
+    sigmas = [found["sectors"]["a"]["default_volatility"] for found in (first, second, crisis)]
+    assert [volatility_in_force(day) for day in ("2025-12-30", "2025-12-31", "2027-01-31")] == [
+        sigmas[0],
+        sigmas[1],
+        sigmas[1],
+    ]
+    with pytest.raises(lossflow.InputError, match="data that ends by 2020-01-31"):
+        volatility_in_force("2020-01-31")
+    assert "not approved" in lossflow.load(mixed_book(), calibration=crisis["calibration_id"]).warnings[0]
+
+    cli("calibration", "approve", "latest", status=2)
+    cli("calibration", "approve", "latest", "--reason", "The crisis is real", "--by", "Model risk")
+    assert volatility_in_force("2027-01-31") == sigmas[2]
+    assert "The crisis is real" in Path(crisis["report"]).read_text()
+    assert "stale" in lossflow.load(mixed_book().assign(as_of="2029-01-31")).warnings[0]
+
+    cli("calibration", "reject", crisis["calibration_id"], "--reason", "A typing error after all")
+    assert volatility_in_force("2027-01-31") == sigmas[1]
+    decisions = cli("calibration", "show", "--json").json["decisions"]
+    assert [decision["status"] for decision in decisions] == ["held", "approved", "rejected"]
+    assert decisions[1]["decided_by"].startswith("Model risk (")
+    assert [row["in_force"] for row in cli("calibration", "list", "--json").json["calibrations"]] == [
+        False,
+        True,
+        False,
+    ]
+    assert "A typing error" in cli("calibration", "show").out
+    assert lossflow.verify()["ok"]
+
+
+def test_a_failed_gate_holds_the_calibration_and_refuses_the_run():
+    percent_as_fractions = yearly_rates().assign(
+        a=0.4 + yearly_rates().a, b=0.5 + yearly_rates().b, c=0.3 + yearly_rates().c
+    )
+    with pytest.raises(lossflow.InputError, match=r"is held: .* Mean default rate"):
+        lossflow.run(mixed_book(), history=percent_as_fractions, config=CONFIG)
+    assert lossflow.sql("SELECT status FROM calibration_status").status.tolist() == ["held"]
+
+
+def test_a_revised_past_is_caught_by_the_gates():
+    calibrate(yearly_rates())
+    revised = calibrate(yearly_rates().assign(b=lambda x: x.b * 2))
+    assert [(check["name"], check["failing"]) for check in revised["checks"] if not check["passed"]] == [
+        ("history_revision", "b")
+    ]
+    assert revised["status"] == "held"

@@ -1,0 +1,87 @@
+"""The inbox's rules, retries, and notifications."""
+
+import json
+
+import httpx
+import pytest
+from helpers import eventually, mixed_book, yearly_rates
+from lossflow.flows.launch import orchestrated
+
+import lossflow
+from lossflow.store.workspace import Workspace
+
+CONFIG = {
+    "engines": ["vasicek"],
+    "calibration": {"bootstrap": 0},
+    "service": {"settle_seconds": 0.2, "retry_seconds": [0.1]},
+}
+pytestmark = pytest.mark.usefixtures("prefect_server")
+
+
+def sweep():
+    from lossflow.flows.inbox import inbox_flow
+
+    with orchestrated(Workspace.at()):
+        return {entry["file"]: entry["outcome"] for entry in inbox_flow()}
+
+
+def test_each_snapshot_is_run_exactly_once(write, workspace):
+    write("workspace/lossflow.yaml", CONFIG)
+    write("workspace/inbox/a bad one.csv", mixed_book().assign(pd=7)), write("workspace/inbox/march.csv", mixed_book())
+    write("workspace/inbox/~$march.xlsx", "lock"), write("workspace/inbox/may.csv.part", mixed_book(9))
+    assert sweep() == {}, "with no calibration in force, snapshots wait"
+    lossflow.calibrate(yearly_rates())
+
+    text = mixed_book(seed=1).to_csv(index=False)
+    with (workspace / "inbox" / "april.csv").open("w") as stalled_copy:
+        stalled_copy.write(text[: text.index("\n", 2000) + 1])
+        stalled_copy.flush()
+        assert sweep() == {"a bad one.csv": "refused", "march.csv": "done"}
+        stalled_copy.write(text[text.index("\n", 2000) + 1 :])
+    assert "row 2, column 'pd'" in (workspace / "inbox" / "refused" / "a bad one.csv.txt").read_text()
+
+    (
+        write("workspace/inbox/march again.csv", mixed_book()),
+        write("workspace/inbox/.running/left by a crash.csv", mixed_book(seed=2)),
+    )
+    assert sweep() == {"april.csv": "done", "march again.csv": "duplicate", "left by a crash.csv": "done"}
+    assert lossflow.sql("SELECT count(*) AS loans FROM loans GROUP BY run_id").loans.tolist() == [300] * 3
+
+
+def test_passing_faults_are_retried_and_bad_data_is_not(http_server):
+    statuses = {"/passing": [503, 200], "/bad": [200, 200]}
+    url = http_server(
+        lambda path, _: (
+            statuses[path].pop(0),
+            yearly_rates().assign(a=lambda x: x.a + (path == "/bad")).to_csv(index=False).encode(),
+        )
+    )
+    config = {**CONFIG, "input_limits": {"download_retries": 0}}
+    assert lossflow.calibrate(f"{url}/passing", config=config)["status"] == "approved"
+    with pytest.raises(lossflow.InputError):
+        lossflow.calibrate(f"{url}/bad", config=config)
+    assert statuses == {"/passing": [], "/bad": [200]}
+
+
+def test_events_reach_prefect_and_the_webhook(http_server, prefect_server):
+    posted = []
+    hook = http_server(lambda path, body: (posted.append({**json.loads(body), "path": path}) or 200, b""))
+    config = {
+        **CONFIG,
+        "service": {"webhook": f"{hook}/secret-token"},
+        "limits": [{"by": "sector", "exposure_share": 0.1}],
+    }
+    lossflow.calibrate(yearly_rates(6), config=config)
+    with pytest.raises(lossflow.InputError):
+        lossflow.run(mixed_book(), config=config)
+    assert lossflow.run(mixed_book(), history=yearly_rates(), config=config)["limits"]["breaches"]
+    names = ["lossflow.calibration.held", "lossflow.run.refused", "lossflow.limit.breached"]
+    assert [(post["event"], post["path"]) for post in posted] == [(name, "/secret-token") for name in names]
+    assert "secret-token" not in lossflow.sql("SELECT * FROM attempts").to_json()
+    assert not any(b"secret-token" in path.read_bytes() for path in Workspace.at().archive.iterdir())
+
+    def events():
+        wanted = {"filter": {"resource": {"id": [f"lossflow.attempt.{post['attempt_id']}" for post in posted]}}}
+        return {event["event"] for event in httpx.post(f"{prefect_server}/events/filter", json=wanted).json()["events"]}
+
+    eventually(lambda: events() == set(names))
