@@ -29,7 +29,8 @@ def test_a_fault_at_every_write_leaves_a_whole_run_or_none(write, fault, faulty_
             assert lossflow.verify()["problems"] == []
             outcomes = (
                 lossflow.sql(
-                    """SELECT status, (SELECT count(*) FROM contributions c JOIN runs r USING (run_id) WHERE r.attempt_id = a.attempt_id) AS rows
+                    """SELECT status, (SELECT count(*) FROM contributions JOIN runs r USING (run_id)
+                                   WHERE r.attempt_id = a.attempt_id) AS rows
                    FROM attempt_log a ORDER BY record"""
                 )
                 .to_numpy()

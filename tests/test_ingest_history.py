@@ -26,6 +26,7 @@ def test_wide_long_turned_and_split_histories_are_one(write):
     forms = [
         wide.melt("year", var_name="Sector", value_name="Default rate").sample(frac=1, random_state=0),
         wide.set_index("year"),
+        wide.assign(Remarks="checked in Q1"),
         wide.set_index("year").rename_axis(None),
         write("turned.csv", wide.set_index("year").T.rename_axis("sector").reset_index()),
         write(

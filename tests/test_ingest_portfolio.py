@@ -404,3 +404,19 @@ def test_validate_names_the_kind_and_sets_the_exit_status(cli, write):
         assert f"Valid as {kind}." in cli("validate", write(name, content)).out
     assert "2 problems." in cli("validate", write("bad.csv", f"{HEAD}x,-1,2,0.01,a\n"), status=2).out
     assert "cannot be read" in cli("validate", "absent.csv", status=2).out
+
+
+def test_one_stray_byte_or_no_break_space_does_not_split_an_obligor(read):
+    text = (
+        f"{HEAD}Société Générale,1,0.4,0.01,a\nSociété\xa0Générale,1,0.4,0.01,a\n".encode()
+        + b"M\xfcller,1,0.4,0.01,a\n"
+    )
+    assert read(text).obligors.obligor_id.tolist() == ["Société Générale", "Müller"]
+    assert "'Acme' and 'ACME'" in read(f"{HEAD}Acme,1,0.4,0.01,a\nACME,1,0.4,0.01,a\n").readings[-1]
+
+
+def test_a_transition_matrix_must_end_in_default(read, write):
+    upside_down = write("matrix.csv", ",D,B,A\nD,1,0,0\nB,0.05,0.9,0.05\nA,0.01,0.09,0.9\n")
+    assert "is not default" in refusal(
+        read, mixed_book(2).drop(columns="pd").assign(rating="B"), ratings_file=str(upside_down)
+    )

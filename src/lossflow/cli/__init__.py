@@ -1,6 +1,8 @@
 """The command line. Commands import what they need when they run, so that `--help` is instant."""
 
+import io
 import os
+import sys
 
 import typer
 
@@ -17,4 +19,7 @@ def main() -> None:
     # Prefect's log still goes to its UI. Simulations bring their own threads, and BLAS's would only spin.
     os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
     commands()(prog_name="lossflow")

@@ -15,7 +15,8 @@ _NUMERIC = re.compile(rf"[-+−±]?[\d.,]+( ?[a-z%×]{{0,2}}| to .*| ± .*)|{NOT
 
 def say(*lines: str) -> None:
     for line in lines:
-        typer.echo(printable(line))
+        # A console that lacks the typographic minus must not drop the sign.
+        typer.echo(printable(line).replace("−", "-").replace("–", "-"))
 
 
 def cell(value: Any) -> str:

@@ -150,7 +150,9 @@ def read_parameters(
     repair = document.pop("repair_correlations", False)
     for key in MATRIX_KEYS:
         value = document.get(key)
-        if isinstance(value, str) or (isinstance(value, Mapping) and isinstance(value.get("path"), str)):
+        if (isinstance(value, str) and not re.fullmatch(r"[-+.,\d%]+", value)) or (
+            isinstance(value, Mapping) and isinstance(value.get("path"), str)
+        ):
             document[key] = read_correlations(table_file(value, folder, name), sources)
         elif hasattr(value, "columns"):
             document[key] = {str(column): series.dropna().to_dict() for column, series in document[key].items()}

@@ -110,6 +110,7 @@ def _usual_dash(table: Table, headers: Sequence[str]) -> str | None:
 def _wide(table: Table, settings: HistorySettings, periods: pd.Series, period: str, months: int) -> list[_Observed]:
     refuse_repeats(table, periods.to_frame(), period, months)
     headers = [header for header in table.headers if header != period and _is_wanted(without_unit(header), settings)]
+    headers = table.skip_remarks(headers)
     for header in headers:
         if header.removesuffix(" (2)") in set(headers) - {header}:
             table.problems.append(Problem("two columns have this name", "Keep one", column=header.removesuffix(" (2)")))

@@ -360,6 +360,8 @@ def _explain(breach: Breach, recovery: bool) -> tuple[str, str]:
     if name == "ead" and value < 0:
         return f"{value:,.10g} is negative", "Correct it, or set portfolio.negative_ead to zero"
     remedy = "Correct the cell"
+    if not np.isfinite(value):
+        return "is infinite", remedy
     if column.kind == "rate" and value > 1:
         key = "weights" if name.startswith(WEIGHT) else name
         remedy += f", or if the whole column is in percent, set portfolio.units.{key}"

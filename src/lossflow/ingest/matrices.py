@@ -21,7 +21,7 @@ WITHDRAWN = {"nr", "wr", "withdrawn", "notrated"}
 
 def _matrix(table: Table, file: TableFile) -> pd.DataFrame:
     """Numbers under their row and column labels. Without row labels, rows follow the columns."""
-    headers = table.headers
+    headers = [table.headers[0], *table.skip_remarks(table.headers[1:])]
     first = table.text(headers[0])
     labelled = len(headers) > len(first) or set(map(name_key, first)) <= set(map(name_key, headers))
     columns = headers[1:] if labelled else headers
@@ -71,6 +71,11 @@ def _transitions(table: Table, file: TableFile, readings: list[str]) -> pd.DataF
     if unknown := [name for name in matrix.index if name_key(name) not in columns]:
         raise InputError(f"has no column for the row '{unknown[0]}'", "Label rows and columns alike", source=table.name)
     matrix = matrix.rename(index=lambda name: columns[name_key(name)])
+    default = matrix.columns[-1]
+    if default in matrix.index and matrix.loc[default, default] < 1 - ROW_SUM_ROUNDING:
+        raise table.refusal_for(
+            f"its last column, '{default}', is not default", "Order ratings from the best to default"
+        )
     if (gap := 1 - matrix.sum(axis=1)).abs().max() > 1e-12:
         # The diagonal takes it, so that the published PDs stay as they are.
         for name in matrix.index:

@@ -183,6 +183,7 @@ def validate_snapshot(
         table.readings.append(
             f"The {len(obligor):,} loans belong to {len(book):,} obligors; an obligor's loans default together."
         )
+    table.readings += _lookalikes(read.loans["obligor_id"], len(book))
     loans = read.loans.assign(pd=book.pd[obligor]) if settings.pd_conflict != "refuse" else read.loans
     others = [header for header in table.headers if header not in read.headers.values() and header not in loans]
     loans = pd.concat([loans, table.cells[others].reindex(loans.index)], axis=1)
@@ -229,6 +230,18 @@ def joined(portfolio: Portfolio, deal: Portfolio) -> Portfolio:
     if read.table.problems:
         raise InputError(dict.fromkeys(replace(problem, row=None) for problem in read.table.problems))
     return replace(portfolio, loans=loans, book=make_book(loans, obligor, portfolio.settings))
+
+
+def _lookalikes(ids: pd.Series, obligors: int) -> list[str]:
+    """Ids are never merged by guess, but one obligor under two spellings hides a concentration."""
+    if ids.str.isdigit().all():
+        return []
+    folded = ids.str.lower().str.replace(" ", "")
+    if folded.nunique() == obligors:
+        return []
+    distinct = ~ids.duplicated()
+    example = ids[distinct & (folded == folded[distinct][folded[distinct].duplicated()].iloc[0])]
+    return [f"Ids that differ only in case or spacing are different obligors: {' and '.join(map(repr, example))}."]
 
 
 def _quarantine(read: LoanTable) -> tuple[pd.DataFrame, pd.Series]:

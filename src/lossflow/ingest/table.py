@@ -63,6 +63,17 @@ class Table:
         if self.problems:
             raise self.refusal()
 
+    def skip_remarks(self, headers: Iterable[str]) -> list[str]:
+        """Among columns that should hold numbers, leave out those of words alone, and return the others."""
+        kept = []
+        for header in headers:
+            text = self.text(header)
+            if text.str.contains(r"[A-Za-z]{4}").any() and not text.str.match(r"\W*\d[^A-Za-z]*(bps?)?$").any():
+                self.readings.append(f"Skipped the column '{header}', which holds no numbers.")
+            else:
+                kept.append(header)
+        return kept
+
     def skip(self, rows: Collection[int], kind: str) -> None:
         if len(rows):
             self.cells = self.cells.drop(index=list(rows))
@@ -166,6 +177,8 @@ def _trimmed(column: pd.Series) -> pd.Series:
     if column.dtype != object and not pd.api.types.is_string_dtype(column.dtype):
         return column
     text = column.astype("str").fillna("").str.strip()
+    if text.str.contains("\xa0", regex=False).any():
+        text = text.str.replace("\xa0", " ")
     # ="007" is how exports keep Excel from dropping the zeros.
     return text.str.replace(r'^="(.*)"$', r"\1", regex=True) if text.str.startswith('="').any() else text
 

@@ -44,13 +44,19 @@ def as_utf8(content: bytes, encoding: str | None, name: str, readings: list[str]
     except UnicodeError:
         if encoding is not None:
             raise InputError(f"is not text in {encoding}", "Save it as UTF-8, or set `encoding`", source=name) from None
-        readings.append("Not UTF-8, so read as Windows-1252; if names look wrong, set `encoding`.")
-        # Five bytes mean nothing in Windows-1252; Latin-1 keeps names that hold them distinct.
-        text = content.decode("latin-1").translate(_WINDOWS_1252)
+        text = content.decode(errors="surrogateescape")
+        stray = len(re.findall("[\udc80-\udcff]", text))
+        if len(content) - len(text) >= stray:
+            readings.append(f"UTF-8 but for {stray} bytes, which are read as Windows-1252.")
+        else:
+            readings.append("Not UTF-8, so read as Windows-1252; if names look wrong, set `encoding`.")
+            text = content.decode("ascii", "surrogateescape")
+        text = text.translate(_WINDOWS_1252)
     return text.replace("\ufeff", "").encode()
 
 
-_WINDOWS_1252 = {code: bytes([code]).decode("cp1252", "ignore") or chr(code) for code in range(128, 160)}
+# From an escaped byte to its character. Five bytes have none, and stay distinct as Latin-1.
+_WINDOWS_1252 = {0xDC00 + code: bytes([code]).decode("cp1252", "ignore") or chr(code) for code in range(128, 256)}
 
 
 def read_text(content: bytes, reading: Reading, name: str, readings: list[str]) -> tuple[pd.DataFrame, str]:
