@@ -13,6 +13,9 @@ scenarios:
   - {name: Recession, threshold_shift: 0.465}
   - {name: Property crash, sectors: [Commercial real estate, Construction], downgrade: 2, collateral_change: {Property: -0.25}}
   - {name: Sectors move as one, correlation_uplift: 1}
+deals:
+  - {name: Sell a fifth of commercial real estate, resize_sectors: {Commercial real estate: 0.8}}
+  - {name: Double energy, resize_sectors: {Energy: 2}}
 limits:
   - {by: obligor_id, exposure_share: 0.05}
   - {by: sector, capital_share: 0.25}

@@ -38,6 +38,7 @@ def portfolio_flow(
         stress = [
             steps.run_scenario.submit(attempt, position, scenario, wait_for=results) for scenario in settings.scenarios
         ]
+        deals = [steps.price_deal.submit(attempt, position, deal, wait_for=results) for deal in settings.deals]
         sections = {
             "uncertainty": steps.parameter_uncertainty.submit(position, basis, wait_for=results),
             "limits": steps.check_limits.submit(position, wait_for=results),
@@ -45,9 +46,11 @@ def portfolio_flow(
             "model_risk": steps.model_risk.submit(attempt, position, wait_for=results),
             "change": steps.explain_change.submit(attempt, position, previous, wait_for=results),
         }
-        finished(*stress, *sections.values())
+        finished(*stress, *deals, *sections.values())
 
         [stored] = finished(
-            steps.store_run.submit(attempt, basis, results, {**sections, "stress": stress}, failed_checks)
+            steps.store_run.submit(
+                attempt, basis, results, {**sections, "stress": stress, "deals": deals}, failed_checks
+            )
         )
         return dict(retrying(steps.report_run, attempt).submit(attempt, stored).result())

@@ -22,10 +22,10 @@ def significant(value: float | None, digits: int = 3, *, signed: bool = False) -
     return f"{value:{'+' if signed and value else ''}z,.{decimals}f}".replace("-", "−")
 
 
-def amount(value: float | None, *, signed: bool = False) -> str:
-    """Four digits, which is more than any model of the tail knows."""
+def amount(value: float | None, digits: int = 4, *, signed: bool = False) -> str:
+    """Four digits are already more than any model of the tail knows."""
     size, suffix = next((scale for scale in SCALES if abs(value or 0) >= scale[0]), (1.0, ""))
-    return significant(value and value / size, 4, signed=signed) + suffix
+    return significant(value and value / size, digits, signed=signed) + suffix
 
 
 def percent(value: float | None, decimals: int = 1, *, signed: bool = False) -> str:
@@ -66,4 +66,4 @@ class Money:
         return f"{value / self.size:{'+' if signed and value else ''}z,.{self.decimals}f}".replace("-", "−")
 
     def spoken(self, value: float) -> str:
-        return f"{self.currency}\u00a0{amount(value)}".strip()
+        return f"{self.currency}\u00a0{amount(value, 3)}".strip()

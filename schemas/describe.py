@@ -6,7 +6,7 @@ import json
 from collections.abc import Iterator
 from typing import Any, NamedTuple, get_args
 
-from lossflow.schemas.inputs import TableFile
+from lossflow.schemas.inputs import Reading, TableFile
 from lossflow.schemas.settings import Settings
 from pydantic import BaseModel
 from pydantic_core import to_jsonable_python
@@ -55,3 +55,23 @@ def commented_template() -> str:
         line = f"{indent}{path[-1]}:" if default is None else f"{indent}# {path[-1]}: {default}"
         lines += [""] * (len(path) == 1) + [f"{line:<44}  # {note}" if note else line]
     return "\n".join(lines) + "\n"
+
+
+def markdown_tables() -> str:
+    """A table for each top-level section."""
+    tables: dict[str, list[str]] = {"Top level": []}
+    shared = set(Reading.model_fields)
+    for path, default, meaning, choices in (*describe(deep=True), *describe(Reading, ("Reading a table",))):
+        if default is None or (path[0] in ("portfolio", "history") and path[-1] in shared):
+            continue
+        note = ". ".join(filter(None, (meaning, ", ".join(f"`{choice}`" for choice in choices))))
+        shown = {"": "required", "null": "unset"}.get(default, f"`{default}`")
+        tables.setdefault(path[0] if path[1:] else "Top level", []).append(
+            f"| `{'.'.join(path[1:] or path)}` | {shown} | {note} |"
+        )
+    head = "| Key | Default | Meaning |\n| --- | --- | --- |\n"
+    return "\n".join(f"## {title}\n\n{head}" + "\n".join(rows) + "\n" for title, rows in tables.items())
+
+
+if __name__ == "__main__":
+    print(markdown_tables(), end="")

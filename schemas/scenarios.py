@@ -1,13 +1,15 @@
-"""Stress scenarios and concentration limits."""
+"""Stress scenarios, deals and concentration limits."""
 
 from __future__ import annotations
 
-from typing import Annotated, Self
+from typing import Annotated, Literal, Self
 
 from lossflow.schemas.inputs import TableFile
 from pydantic import Field, model_validator
 
 from lossflow.models.parameters import Fraction, NonNegative, Positive, Strict
+
+Measure = Literal["expected_loss", "unexpected_loss", "var", "es", "capital"]
 
 
 class FirmShock(Strict):
@@ -24,8 +26,23 @@ class FirmShock(Strict):
     productivity_change: float = Field(0, gt=-1, description="−0.1 takes a tenth off every asset value")
 
 
+class Reverse(Strict):
+    """Search for the smallest size of one shock that takes a measure, at the headline level, to an amount."""
+
+    target: float = Field(description="The amount")
+    measure: Measure = Field("capital", description="The figure that must reach it")
+    vary: Literal[
+        "pd_multiplier",
+        "threshold_shift",
+        "lgd_multiplier",
+        "volatility_multiplier",
+        "asset_correlation_multiplier",
+        "correlation_uplift",
+    ] = Field("pd_multiplier", description="The shock to search")
+
+
 class Scenario(Strict):
-    """Shocks that act together, in the order listed, on the whole book or on chosen sectors."""
+    """Shocks that act together on the whole book or on chosen sectors."""
 
     name: str = Field("stress", description="Shown in reports")
     engine: str | None = Field(None, description="The run's first engine if unset")
@@ -48,6 +65,18 @@ class Scenario(Strict):
     volatility_multiplier: NonNegative = Field(1, description="On σ_k, for actuarial engines")
     asset_correlation_multiplier: NonNegative = Field(1, description="On ρ, for latent engines; capped at 1")
     correlation_uplift: Fraction = Field(0, description="Share of the way to 1 that correlations between sectors move")
+    reverse: Reverse | None = None
+
+
+class Deal(Strict):
+    name: str = Field("deal", description="Shown in reports")
+    engine: str | None = Field(None, description="The run's first engine if unset")
+    add_file: TableFile | None = Field(None, description="New loans, laid out as a portfolio")
+    sell: tuple[str, ...] = Field((), description="Obligors or loans")
+    resize: dict[str, NonNegative] = Field(default_factory=dict, description="Multiplier on an obligor's or loan's EAD")
+    sell_sectors: tuple[str, ...] = Field((), description="Whole sectors")
+    resize_sectors: dict[str, NonNegative] = Field(default_factory=dict, description="Multiplier on a sector's EAD")
+    hurdle_rate: Fraction = Field(0.1, description="The return that capital must earn")
 
 
 class Limit(Strict):

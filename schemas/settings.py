@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self
 from lossflow.schemas.calibration import CalibrationSettings
 from lossflow.schemas.gates import GateSettings
 from lossflow.schemas.inputs import HistorySettings, Limits, PortfolioSettings
-from lossflow.schemas.scenarios import Limit, Scenario
+from lossflow.schemas.scenarios import Deal, Limit, Scenario
 from pydantic import Field, model_validator
 
 from lossflow.errors import InputError
@@ -47,6 +47,9 @@ class Settings(Strict):
     scenarios: tuple[Scenario, ...] = Field(
         (), description="Stress tests of every run, such as [{name: Up, pd_multiplier: 2}]"
     )
+    deals: tuple[Deal, ...] = Field(
+        (), description="What-ifs of every run, such as [{name: Exit, sell_sectors: [Energy]}]"
+    )
     limits: tuple[Limit, ...] = Field((), description="Such as [{by: sector, capital_share: 0.3}]")
     capital_measure: Literal["var", "es"] = Field(
         "es", description="Whose contributions share out capital among obligors, for limits and reports"
@@ -58,8 +61,9 @@ class Settings(Strict):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        cases: list[Scenario | Deal] = [*self.scenarios, *self.deals]
         try:
-            for engine in (*self.engines, *(scenario.engine for scenario in self.scenarios if scenario.engine)):
+            for engine in (*self.engines, *(case.engine for case in cases if case.engine)):
                 find_engine(engine)
         except InputError as error:
             raise ValueError(str(error).removesuffix(".")) from None

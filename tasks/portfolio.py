@@ -5,7 +5,7 @@ from __future__ import annotations
 from functools import partial
 from typing import Any
 
-from lossflow.schemas.scenarios import Scenario
+from lossflow.schemas.scenarios import Deal, Scenario
 from lossflow.tasks.cluster import simulating_for
 from lossflow.tasks.recording import announce, step
 
@@ -16,6 +16,7 @@ from lossflow.services.calculation import Calculation, Position
 from lossflow.services.limits import limits
 from lossflow.services.running import Basis
 from lossflow.services.stress import apply_scenario
+from lossflow.services.whatif import apply_deal
 from lossflow.store.queries import Document
 
 
@@ -54,6 +55,12 @@ def run_engine(attempt: Attempt, position: Position, engine: str) -> Calculation
 def run_scenario(attempt: Attempt, position: Position, scenario: Scenario) -> Document:
     with simulating_for(attempt):
         return apply_scenario(position, scenario, attempt.sources)
+
+
+@partial(step, run_name="deal {deal.name}")
+def price_deal(attempt: Attempt, position: Position, deal: Deal) -> Document:
+    with simulating_for(attempt):
+        return apply_deal(position, deal, attempt.sources)
 
 
 @step

@@ -16,7 +16,7 @@ from prefect.futures import PrefectFuture, wait
 from prefect.runtime import flow_run
 
 from lossflow.errors import LossflowError, TransientError
-from lossflow.ingest.sources import absolute
+from lossflow.ingest.secrets import masked
 from lossflow.services import webhook
 from lossflow.services.attempts import Attempt, attempting, message_of, status_of
 from lossflow.services.reporting import write_index
@@ -76,7 +76,8 @@ def recorded(
     trigger: str,
 ) -> Iterator[Attempt]:
     shown = {
-        name: [absolute(x) for x in value] if isinstance(value, list) else value for name, value in arguments.items()
+        name: [masked(x) for x in value] if isinstance(value, list) else value and masked(value)
+        for name, value in arguments.items()
     }
     start = {"trigger": trigger, "prefect_run": flow_run.id, "arguments": shown}
     attempt, token = None, flow_context.set(copy_context())

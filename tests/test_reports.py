@@ -26,13 +26,15 @@ HOSTILE = [
 SECTORS = {"a": "<img src=x onerror=window.hacked=1>", "b": "$\\frac{$ 银行", "c": "=1+1"}
 CONFIG = {
     "portfolio": {"name": "../</title><script>window.hacked = 1</script>", "currency": "EUR"},
-    "engines": ["creditriskplus", "vasicek", "student-t"],
+    "engines": ["creditriskplus", "vasicek", "student-t", "migration"],
     "options": {"scenarios": 4000},
     "calibration": {
         "bootstrap": 20,
         "overrides": [{"sector": "=1+1", "default_volatility": 0.7, "reason": HOSTILE[0]}],
     },
-    "scenarios": [{"name": HOSTILE[0], "default": [HOSTILE[0]]}, {"name": "Up", "threshold_shift": 0.4}],
+    "scenarios": [{"name": HOSTILE[0], "default": [HOSTILE[0]]}, {"name": "Up", "reverse": {"target": 2e6}}],
+    "deals": [{"name": HOSTILE[0], "sell": [HOSTILE[1]]}],
+    "migration": {"ratings": ["A", "B", "D"], "transitions": {"A": {"A": 0.9, "B": 0.1}}, "values": {"A": 1, "B": 0.9}},
     "limits": [{"exposure_share": 0.05}],
     "report": {"group_by": ["region"], "model_risk_df": [3, 50], "note": HOSTILE[0]},
 }
@@ -41,7 +43,7 @@ CONFIG = {
 @pytest.fixture(scope="module")
 def stored(tmp_path_factory, prefect_server):
     folder, frame = tmp_path_factory.mktemp("reports"), mixed_book(60)
-    frame = frame.assign(sector=frame.sector.map(SECTORS))
+    frame = frame.assign(sector=frame.sector.map(SECTORS), rating="A")
     frame.loc[: len(HOSTILE) - 1, ["obligor_id", "ead"]] = [[name, 3e5] for name in HOSTILE]
     lossflow.calibrate(yearly_rates().rename(columns=SECTORS), config=CONFIG, workspace=folder)
     snapshots = frame.assign(as_of="2025-01-31"), frame[:-5].assign(as_of="2025-02-28")
@@ -76,10 +78,11 @@ def test_a_page_is_offline_silent_and_fits_a_phone(stored, browser, pattern):
 def test_the_first_screen_and_sorting(stored, browser):
     run, page = stored[1], browser.new_page(viewport={"width": 1280, "height": 900})
     page.goto(Path(run["report"]).as_uri())
-    assert f"{amount(run['results'][0]['levels'][1]['capital'])} of capital" in page.inner_text(".lead")
+    assert f"{amount(run['results'][0]['levels'][1]['capital'], 3)} of capital" in page.inner_text(".lead")
     assert page.locator(".attention").bounding_box()["y"] < 700
+    assert {"What moved", "Stress", "What if", "Migration"} <= set(page.locator("h2").all_inner_texts())
     table = page.locator("table", has=page.get_by_role("button", name="Obligor", exact=True))
-    table.get_by_role("button", name="Expected loss").click()
+    table.get_by_role("button", name="Expected loss", exact=True).click()
     column = [float(text.replace(",", "")) for text in table.locator("tbody td:nth-child(3)").all_inner_texts()]
     assert column == sorted(column, reverse=True)
     assert len(set(column)) > 10

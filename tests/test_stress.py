@@ -207,7 +207,7 @@ def test_reverse_stress():
     assert lossflow.reverse_stress(position, 3.5, measure="expected_loss")["size"] == approx(3.5, rel=1e-5)
     found = lossflow.reverse_stress(position, 30, vary="threshold_shift", measure="var", engine="vasicek")
     assert found["size"] == approx(0.8**0.5 * (special.ndtri(0.3) - special.ndtri(0.145525)), abs=2e-5)
-    assert found["stressed"]["levels"][0]["var"] >= 30
+    assert found["stressed"]["levels"][1]["var"] >= 30
     with pytest.raises(lossflow.InputError, match="the most is"):
         lossflow.reverse_stress(position, 1e6)
 

@@ -146,7 +146,7 @@ class Numbers:
         column, kind = self.columns[header], self.kinds[header]
         stated = (unit or header_unit(header)) if kind == "rate" else None
         if stated not in (None, "fraction") and unit is None:
-            self.table.readings.append(f"'{header}' is in {stated}, by its header.")
+            self._note(header, f"In {stated.replace('_', ' ')}, by the header")
         if column.values is not None:
             return column.values / DIVISOR[stated] if stated else column.values
         values = column.each("comma" if self._decimal_mark(header, stated) == "," else "point")
@@ -170,12 +170,21 @@ class Numbers:
                     column.source.index[odd], header, "some cells carry % or bp and others do not", remedy
                 )
                 values[odd] = np.nan
-            self.table.readings.append(f"'{header}' takes its unit from its cells' signs or format.")
+            self._note(header, "In the unit of the cells' signs or format")
         for name, divisor in DIVISOR.items():
             values[(units == name) | (~signed & (stated == name))] /= divisor
         if dashes.any():
             values[dashes] = self._dash(header, column.source.index[dashes], dash)
         return values
+
+    def _note(self, header: str, reading: str) -> None:
+        """One line for all the columns that are read alike."""
+        readings = self.table.readings
+        for index, line in enumerate(readings):
+            if line.startswith(f"{reading}: "):
+                readings[index] = f"{line.removesuffix('.')}, '{header}'."
+                return
+        readings.append(f"{reading}: '{header}'.")
 
     def _dash(self, header: str, rows: pd.Index, usual: str | None) -> float:
         meaning = "zero" if self.kinds[header] == "amount" else self.table.reading.dash or usual
@@ -213,5 +222,5 @@ class Numbers:
                 )
             mark = marks.pop() if len(marks) == 1 else "."
         if mark == ",":
-            self.table.readings.append(f"'{header}' has decimal commas.")
+            self._note(header, "With decimal commas")
         return mark

@@ -141,13 +141,17 @@ class Portfolio:
 
 
 def read_portfolio(
-    given: TableInput, settings: PortfolioSettings, sources: Sources, parameters: Parameters | None = None
+    given: TableInput,
+    settings: PortfolioSettings,
+    sources: Sources,
+    parameters: Parameters | None = None,
+    role: str = "portfolio",
 ) -> Portfolio:
-    return validate_snapshot(read_snapshot(given, settings, sources), settings, sources, parameters)
+    return validate_snapshot(read_snapshot(given, settings, sources, role), settings, sources, parameters)
 
 
-def read_snapshot(given: TableInput, settings: PortfolioSettings, sources: Sources) -> Table:
-    return read_table(given, "portfolio", settings, sources, known_headers(LOAN_COLUMNS, settings.columns.values()))
+def read_snapshot(given: TableInput, settings: PortfolioSettings, sources: Sources, role: str = "portfolio") -> Table:
+    return read_table(given, role, settings, sources, known_headers(LOAN_COLUMNS, settings.columns.values()))
 
 
 def snapshot_date(table: Table, settings: PortfolioSettings) -> date | None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
@@ -57,6 +58,13 @@ class Curve:
     loss: Floats
     exceedance: Floats
 
+    def __call__(self) -> Curve:
+        """A finished curve can stand for the function that draws it."""
+        return self
+
+    def shifted(self, certain_loss: float) -> Curve:
+        return Curve(self.loss + certain_loss, self.exceedance)
+
 
 def curve_points(lowest: float, highest: float) -> Floats:
     """Losses for a `Curve`, denser at the low end, where a skewed distribution has its body."""
@@ -75,10 +83,15 @@ class Result:
     expected_loss: float
     unexpected_loss: float
     levels: tuple[Risk, ...]
-    curve: Curve = field(repr=False)
+    draw_curve: Callable[[], Curve] = field(repr=False)
     warnings: tuple[str, ...] = ()
     details: dict[str, Any] = field(default_factory=dict, repr=False)
     allocation: Allocation | None = field(default=None, repr=False)
+
+    @property
+    def curve(self) -> Curve:
+        """Drawn on demand: it can cost more than the figures, and most evaluations are never plotted."""
+        return self.draw_curve()
 
     def at(self, level: float) -> Risk:
         for risk in self.levels:

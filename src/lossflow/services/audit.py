@@ -25,6 +25,7 @@ from lossflow.services.calculation import Position
 from lossflow.services.limits import limits
 from lossflow.services.loading import open_store, stored_position
 from lossflow.services.stress import apply_scenario
+from lossflow.services.whatif import apply_deal
 from lossflow.store import queries
 from lossflow.store import verify as chain
 from lossflow.store.archive import archived_inputs
@@ -173,6 +174,7 @@ def _sections(position: Position, sources: Sources, calibration: Document | None
         "diversification": views.diversification_of_run(position),
         "model_risk": views.model_risk_of_run(position),
         "stress": [apply_scenario(position, scenario, sources) for scenario in position.settings.scenarios],
+        "deals": [apply_deal(position, deal, sources) for deal in position.settings.deals],
     }
 
 

@@ -35,7 +35,11 @@ class Position:
     parameters: Parameters = field(repr=False)
     settings: Settings = field(repr=False)
     warnings: tuple[str, ...] = ()
-    _results: dict[tuple[str, Options], Calculation] = field(default_factory=dict, repr=False, init=False)
+
+    @cached_property
+    def _results(self) -> dict[tuple[str, Options], Calculation]:
+        # Not a field: Prefect walks a task argument's fields while other tasks may be adding to this.
+        return {}
 
     @cached_property
     def book(self) -> Book:
@@ -50,6 +54,7 @@ class Position:
         if known is None or (contributions and known.allocation is None):
             result = compute(engine, self.book, self.parameters, chosen, allocate=contributions)
             values = {item.name: getattr(result, item.name) for item in fields(result)}
+            values["draw_curve"] = result.curve  # drawn now, so that the engine's grids can be freed
             values["warnings"] = (*self.warnings, *self.portfolio.warnings, *result.warnings)
             known = self._results[engine, chosen] = Calculation(**values, position=self, options=chosen)
         return known

@@ -6,7 +6,7 @@ import math
 from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
-from typing import Any, Literal, get_args
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -18,12 +18,10 @@ from lossflow.models.conditioning import most_likely_economy
 from lossflow.models.correlation_effect import correlation_effect
 from lossflow.models.engines import Job, compute, find_engine
 from lossflow.models.loadings import factor_model
-from lossflow.models.results import Result
-from lossflow.schemas.scenarios import Scenario
+from lossflow.schemas.scenarios import Measure, Reverse, Scenario
 from lossflow.services.calculation import Position
 from lossflow.services.scenarios import Shocked, shock
 
-Measure = Literal["expected_loss", "unexpected_loss", "var", "es", "capital"]
 # Each shock's neutral value, and how far the search goes.
 SEARCHED = {
     "pd_multiplier": (1, 1000),
@@ -49,6 +47,11 @@ def stress(position: Position, **shocks: Any) -> dict[str, Any]:
 
 def apply_scenario(position: Position, scenario: Scenario, sources: Sources) -> dict[str, Any]:
     engine = scenario.engine or position.settings.engines[0]
+    found = {}
+    if search := scenario.reverse:
+        size = _smallest_shock(position, scenario, search, engine, sources)
+        scenario = scenario.changed(**{search.vary: size}, reverse=None)
+        found = {**search.model_dump(), "size": size, "level": position.settings.headline_level}
     state = shock(position, scenario, engine, sources)
     base, stressed = (position.calc(engine), compute(engine, state.book, state.parameters, position.settings.options))
     # Fixing factors takes risk away by assumption, so there is no rise to explain.
@@ -61,6 +64,7 @@ def apply_scenario(position: Position, scenario: Scenario, sources: Sources) -> 
         "correlation_effect": split and (split["granular"] if engine == "vasicek" else split)["effect"],
         "unexpected_loss_split": split,
         **state.details,
+        **found,
     }
 
 
@@ -80,63 +84,41 @@ def _split(position: Position, state: Shocked, engine: str) -> dict[str, Any] | 
     return None
 
 
-def measure_of(result: Result, measure: str, level: float) -> float:
-    return float(getattr(result if measure.endswith("_loss") else result.at(level), measure))
-
-
 def reverse_stress(
-    position: Position,
-    target: float,
-    *,
-    vary: str = "pd_multiplier",
-    measure: Measure = "capital",
-    level: float | None = None,
-    **shocks: Any,
+    position: Position, target: float, *, vary: str = "pd_multiplier", measure: Measure = "capital", **shocks: Any
 ) -> dict[str, Any]:
-    """The smallest value of the shock `vary` that takes `measure` to `target`, on top of any other `shocks`.
+    """The smallest size of the shock `vary` that takes `measure` to `target`, on top of any other `shocks`."""
+    return stress(position, **shocks | {"reverse": {"target": target, "vary": vary, "measure": measure}})
 
-    Capital and UL fall again once defaults become certain, so the search walks up to the first crossing.
-    """
+
+def _smallest_shock(position: Position, scenario: Scenario, search: Reverse, engine: str, sources: Sources) -> float:
+    """Capital and UL fall again once defaults become certain, so the search walks up to the first crossing."""
     from scipy.optimize import brentq
 
-    if vary not in SEARCHED or measure not in get_args(Measure):
-        raise InputError(f"cannot vary '{vary}' to reach '{measure}'", f"Vary one of {', '.join(SEARCHED)}")
-    level, scenario = level or position.settings.headline_level, make_scenario(shocks)
-    position = replace(
-        position,
-        settings=position.settings.model_copy(update={"options": position.settings.options.changed(levels=[level])}),
-    )
-    engine, sources = scenario.engine or position.settings.engines[0], Sources(position.settings.input_limits)
-
     def gap(size: float) -> float:
-        state = shock(position, scenario.changed(**{vary: size}), engine, sources)
-        return (
-            measure_of(compute(engine, state.book, state.parameters, position.settings.options), measure, level)
-            - target
-        )
+        state = shock(position, scenario.changed(**{search.vary: size}), engine, sources)
+        result = compute(engine, state.book, state.parameters, position.settings.options)
+        holder = result if search.measure.endswith("_loss") else result.at(position.settings.headline_level)
+        return float(getattr(holder, search.measure)) - search.target
 
-    neutral, furthest = SEARCHED[vary]
-    below, best = float(neutral), -math.inf
-    for size in neutral + np.append(0, np.geomspace(0.05, furthest - neutral, 24)):
-        best = max(best, gap(size))
-        if best >= 0:
+    neutral, furthest = SEARCHED[search.vary]
+    below, best = float(neutral), gap(neutral)
+    if best >= 0:
+        return below
+    for above in (neutral + np.geomspace(0.05, furthest - neutral, 24)).tolist():
+        if (best := max(best, gap(above))) >= 0:
             break
-        below = size
+        below = above
     else:
         raise InputError(
-            f"no {vary} up to {furthest:g} takes {measure} to {target:,.6g}; the most is {target + best:,.6g}",
+            f"no {search.vary} up to {furthest:g} takes {search.measure} to {search.target:,.6g}; "
+            f"the most is {search.target + best:,.6g}",
             "Vary another shock",
         )
-    if size > neutral:
-        size = brentq(gap, below, size, xtol=1e-6, rtol=1e-3 if find_engine(engine).simulated else 1e-7)
-        # VaR moves in steps, and the answer must lie on the far side of one.
-        size = next(
-            x
-            for x in (*(min(size + 2e-6 * 4**k * max(size, 1), furthest) for k in range(10)), furthest)
-            if x == furthest or gap(x) >= 0
-        )
-    found = apply_scenario(position, scenario.changed(**{vary: float(size)}), sources)
-    return {"vary": vary, "size": float(size), "measure": measure, "level": level, "target": target, **found}
+    size = brentq(gap, below, above, xtol=1e-6, rtol=1e-3 if find_engine(engine).simulated else 1e-7)
+    # VaR moves in steps, and the answer must lie on the far side of one.
+    nudged = (size + 2e-6 * 4**step * max(size, 1) for step in range(10))
+    return float(next((x for x in nudged if x < above and gap(x) >= 0), above))
 
 
 def likely_states(position: Position, loss: float, *, engine: str | None = None) -> dict[str, Any]:

@@ -3,19 +3,23 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from lossflow.errors import InputError
+from lossflow.ingest.documents import anchored, validated
 from lossflow.ingest.portfolio import Portfolio, joined, read_portfolio
 from lossflow.ingest.sources import Sources, TableInput
 from lossflow.models.arrays import Floats
 from lossflow.models.book import Book
 from lossflow.models.engines import compute, find_engine
 from lossflow.models.results import Result
+from lossflow.schemas.inputs import Reading
+from lossflow.schemas.scenarios import Deal
 from lossflow.services.calculation import Position
 from lossflow.services.scenarios import indices_of
 
@@ -24,43 +28,33 @@ STEPS_TO_VAR = 20_000
 Figures = dict[str, float]
 
 
-def whatif(
-    position: Position,
-    *,
-    add: TableInput | None = None,
-    sell: Sequence[str] = (),
-    resize: Mapping[str, float] | None = None,
-    sell_sectors: Sequence[str] = (),
-    resize_sectors: Mapping[str, float] | None = None,
-    hurdle_rate: float = 0.1,
-    engine: str | None = None,
-    level: float | None = None,
-) -> dict[str, Any]:
+def whatif(position: Position, *, add: TableInput | None = None, **changes: Any) -> dict[str, Any]:
     """The change in the book's figures, the deal's stand-alone figures, and the spread that pays for it.
 
-    `add` is a table of new loans. `sell` names obligors or loans, and `resize` multiplies their EAD.
-    The break-even spread is (change in expected loss + hurdle rate × change in capital) / change in EAD.
+    `add` is a table of new loans. `changes` are the keys of the settings' `deals`: `sell`, `resize`,
+    `sell_sectors`, `resize_sectors`, `hurdle_rate` and `engine`. The break-even spread is
+    (change in expected loss + hurdle rate × change in capital) / change in EAD.
     """
-    engine, level = engine or position.settings.engines[0], level or position.settings.headline_level
-    if not 0 <= hurdle_rate <= 1:
-        raise InputError(f"the hurdle rate is {hurdle_rate:g}", "Give it as a fraction, such as 0.12")
-    by_name = {**(resize or {}), **dict.fromkeys([sell] if isinstance(sell, str) else sell, 0.0)}
-    by_sector = {
-        **(resize_sectors or {}),
-        **dict.fromkeys([sell_sectors] if isinstance(sell_sectors, str) else sell_sectors, 0.0),
-    }
+    return apply_deal(
+        position, validated(Deal, anchored(changes, Path.cwd()), None), Sources(position.settings.input_limits), add
+    )
+
+
+def apply_deal(position: Position, deal: Deal, sources: Sources, add: TableInput | None = None) -> dict[str, Any]:
+    engine, level = deal.engine or position.settings.engines[0], position.settings.headline_level
+    by_name = {**deal.resize, **dict.fromkeys(deal.sell, 0.0)}
+    by_sector = {**deal.resize_sectors, **dict.fromkeys(deal.sell_sectors, 0.0)}
+    add = deal.add_file.path if deal.add_file else add
     if add is None and not by_name and not by_sector:
         raise InputError("the deal changes nothing", "Add, sell or resize something")
-    if not all(0 <= factor < math.inf for factor in (*by_name.values(), *by_sector.values())):
-        raise InputError("a resizing factor is negative or not finite", "0.5 halves an exposure, and 0 sells it")
     portfolio, settings = position.portfolio, position.settings
     before = position.book.loans.ead
     after = before * _factors(portfolio, by_name, by_sector)
     book = position.book
     if add is not None:
-        deal = _read_deal(add, position)
-        book = replace(position, portfolio=joined(portfolio, deal)).book
-        before, after = np.append(before, np.zeros(len(deal.loans))), np.append(after, deal.book.loans.ead)
+        loans = _read_loans(add, deal, position, sources)
+        book = replace(position, portfolio=joined(portfolio, loans)).book
+        before, after = np.append(before, np.zeros(len(loans.loans))), np.append(after, loans.book.loans.ead)
         if (book.pd[: len(position.book)] != position.book.pd).any():
             raise InputError(
                 "the deal changes the PD of an obligor that the book holds", "Give its loans the book's PD"
@@ -76,8 +70,9 @@ def whatif(
             figures = _figures(compute(engine, book.with_ead(part), position.parameters, options))
             alone = {name: alone[name] + sign * figures[name] for name in alone}
     change, ead = {name: new[name] - old[name] for name in old}, float(after.sum() - before.sum())
-    cost = change["expected_loss"] + hurdle_rate * change["capital"]
+    cost = change["expected_loss"] + deal.hurdle_rate * change["capital"]
     return {
+        "name": deal.name,
         "engine": engine,
         "level": level,
         "ead_change": ead,
@@ -87,13 +82,13 @@ def whatif(
         "es_change_se": error,
         "stand_alone": alone,
         "diversification_benefit": alone["capital"] - change["capital"],
-        "hurdle_rate": hurdle_rate,
+        "hurdle_rate": deal.hurdle_rate,
         "annual_cost": cost,
         "break_even_spread": cost / ead if abs(ead) > 1e-12 * before.sum() else None,
     }
 
 
-def _read_deal(add: TableInput, position: Position) -> Portfolio:
+def _read_loans(add: TableInput, deal: Deal, position: Position, sources: Sources) -> Portfolio:
     """The deal may use the book's headers or lossflow's own. A bad row in it is never set aside."""
     settings = position.settings.portfolio.changed(
         quarantine=0, ratings=position.portfolio.rating_scale, ratings_file=None
@@ -106,13 +101,14 @@ def _read_deal(add: TableInput, position: Position) -> Portfolio:
         query=None,
         currency=settings.currency or position.portfolio.currency,
     )
-    sources = Sources(position.settings.input_limits)
+    if deal.add_file:
+        shared = shared.changed(**deal.add_file.model_dump(include=set(Reading.model_fields), exclude_defaults=True))
     try:
-        return read_portfolio(add, shared, sources, position.parameters)
+        return read_portfolio(add, shared, sources, position.parameters, "deal")
     except InputError as error:
         if not any("portfolio.columns" in (problem.remedy or "") for problem in error.problems):
             raise
-    return read_portfolio(add, shared.changed(columns={}, weights=()), sources, position.parameters)
+    return read_portfolio(add, shared.changed(columns={}, weights=()), sources, position.parameters, "deal")
 
 
 def _factors(portfolio: Portfolio, by_name: Mapping[str, float], by_sector: Mapping[str, float]) -> Floats:

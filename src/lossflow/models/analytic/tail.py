@@ -82,6 +82,7 @@ class SeverityTail(GridTail):
     def __init__(self, lattice: Lattice, factor: SeverityFactor) -> None:
         super().__init__(lattice)
         self.factor = factor
+        self._range = np.maximum(factor.from_normal(np.array([10.0, -9.0])), 1e-100) * (1.001, 0.999)
         step = min(math.sqrt(factor.variance), 0.5) / 100
         count = math.log(self.usable) / step
         points = np.arange(self.usable, dtype=np.float64)
@@ -97,7 +98,10 @@ class SeverityTail(GridTail):
 
     def _moment(self, loss: float, order: int) -> Floats:
         """E[Λ^order; Λ·v ≤ loss] at each node v."""
-        return np.append(1.0, self.factor.partial_moment(loss / self.loss[1:], order))
+        # Outside Λ's range the answer is 1 or 0, and most nodes lie there.
+        first, last = np.maximum(np.searchsorted(self.loss, loss / self._range), 1)
+        inside = self.factor.partial_moment(loss / self.loss[first:last], order)
+        return np.concatenate([np.ones(first), inside, np.zeros(len(self.loss) - last)])
 
     def _cdf(self, loss: float) -> float:
         return float((self.mass * self._moment(loss, 0)).sum())

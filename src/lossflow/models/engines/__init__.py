@@ -125,7 +125,7 @@ def _with_certain_losses(result: Result, certain: Floats, at_risk: Bools) -> Res
         result,
         expected_loss=result.expected_loss + total,
         levels=tuple(risk.shifted(total) for risk in result.levels),
-        curve=Curve(result.curve.loss + total, result.curve.exceedance),
+        draw_curve=lambda: result.curve.shifted(total),
         details=details,
         allocation=result.allocation and widened(result.allocation, certain),
     )

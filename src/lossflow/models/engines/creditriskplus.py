@@ -119,7 +119,7 @@ def _run(job: Job, covariance: Floats, factors: GammaFactors | None) -> Result:
     }
     levels = outcome.risks(solution, expected_loss)
     return Result(
-        job.engine, expected_loss, unexpected_loss, levels, solution.curve(), tuple(warnings), details, allocation
+        job.engine, expected_loss, unexpected_loss, levels, solution.curve, tuple(warnings), details, allocation
     )
 
 

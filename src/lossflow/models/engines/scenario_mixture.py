@@ -68,7 +68,7 @@ def run(job: Job) -> Result:
     details = {"states": len(states), "mean_loss": mean, "checks": checks}
     levels = outcome.risks(solution, expected_loss)
     return Result(
-        job.engine, expected_loss, unexpected_loss, levels, solution.curve(), tuple(warnings), details, allocation
+        job.engine, expected_loss, unexpected_loss, levels, solution.curve, tuple(warnings), details, allocation
     )
 
 

@@ -53,7 +53,7 @@ def exponential(state: np.uint64) -> float:
     """A standard exponential in 98% of calls. A negative value asks the caller for `finish_exponential`."""
     layer = _bits(state) & np.uint64(255)
     x = uniform(state) * WIDTH[layer]
-    return x if x < WIDTH[layer + np.uint64(1)] else -x
+    return float(x if x < WIDTH[layer + np.uint64(1)] else -x)
 
 
 @compiled

@@ -1,0 +1,88 @@
+"""The manual's examples run, and its reference tables match the code."""
+
+import re
+import shlex
+import shutil
+
+import pytest
+import yaml
+from helpers import ROOT
+from lossflow.schemas.describe import markdown_tables
+from lossflow.schemas.loans import LOAN_COLUMNS
+
+import lossflow
+from lossflow.cli import commands
+from lossflow.models.engines import ENGINES
+from lossflow.services.settings import load_settings
+from lossflow.store.tables import TABLES, VIEWS
+
+PAGES = {path.name: path.read_text(encoding="utf-8") for path in (ROOT / "README.md", *(ROOT / "docs").glob("*.md"))}
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", PAGES[page], re.DOTALL)
+
+
+@pytest.fixture
+def templates(cli, monkeypatch, prefect_server):
+    monkeypatch.delenv("LOSSFLOW_WORKSPACE")
+    cli("init")
+    shutil.copytree("lossflow-workspace/templates", ".", dirs_exist_ok=True)
+
+
+@pytest.mark.parametrize("page", ["your-data.md", "commands.md"])
+def test_the_commands_run(cli, templates, page):
+    lines = "".join(blocks(page, "sh")).splitlines()
+    assert lines
+    for line in lines:
+        assert cli(*shlex.split(line)[1:]).out
+
+
+def test_the_python_examples_run(templates):
+    names = {}
+    exec("\n".join(blocks("python.md", "python")), names)
+    assert names["run"]["results"][0]["expected_loss"] == pytest.approx(names["result"].expected_loss)
+
+
+def test_the_yaml_examples_are_valid(write):
+    for example in (block for page in PAGES for block in blocks(page, "yaml")):
+        assert lossflow.validate(write("example.yaml", example))["problems"] == []
+
+
+def test_the_commented_settings_are_the_defaults_and_init_overwrites_nothing(cli, workspace):
+    cli("init")
+    template = (workspace / "lossflow.yaml").read_text(encoding="utf-8")
+    uncommented = yaml.safe_load(re.sub(r"(?m)^( *)# (\w+: )", r"\1\2", template))
+    assert (
+        load_settings(None).model_dump() == load_settings(uncommented).model_dump() == lossflow.Settings().model_dump()
+    )
+    (workspace / "lossflow.yaml").write_text("engines: [vasicek]")
+    assert cli("init", "--json").json["wrote"] == []
+    assert load_settings(None).engines == ("vasicek",)
+
+
+def test_the_reference_pages_are_complete():
+    assert PAGES["settings.md"].endswith(markdown_tables())
+    listed = {
+        "commands.md": [command.name for command in commands().registered_commands],
+        "methodology.md": ENGINES,
+        "input-files.md": LOAN_COLUMNS,
+        "audit.md": [
+            *VIEWS,
+            *(f"{name}` | {table.meaning} | {', '.join(table.columns)}" for name, table in TABLES.items()),
+        ],
+    }
+    assert [name for page, names in listed.items() for name in names if f"`{name}" not in PAGES[page]] == []
+    assert [name for name in lossflow.__all__ if getattr(lossflow, name) and name not in PAGES["python.md"]] == []
+
+
+def test_links_lead_somewhere():
+    for name, text in PAGES.items():
+        for target in re.findall(r"\]\(([\w./-]+)(?:#[\w-]+)?\)", text):
+            assert ((ROOT if name == "README.md" else ROOT / "docs") / target).exists(), (name, target)
+
+
+def test_selftest(cli):
+    figures = cli("selftest", "--json").json["figures"]
+    assert len({figure["source"] for figure in figures}) == 6
+    assert all(abs(figure["computed"] - figure["published"]) <= figure["tolerance"] for figure in figures)
