@@ -255,3 +255,26 @@ def test_the_backtest_uses_earlier_years_only():
     )
     assert (test["years"][0], 2020 in test["exceedances"]) == (2005, True)
     assert test["p_value"] == approx(stats.binomtest(len(test["exceedances"]), 20, 0.05, alternative="greater").pvalue)
+
+
+def test_an_asset_correlation_for_a_sector_without_volatility_is_not_left_independent():
+    overrides = [{"sector": "BBB", "asset_correlation": 0.2, "reason": "Basel"}]
+    parameters = estimate(shared("data/history/sp_default_counts.csv"), overrides=overrides).parameters
+    assert parameters.factor_correlation["BBB"]["B"] > 0.4
+
+
+def test_an_estimate_out_of_range_is_refused_in_words():
+    with pytest.raises(lossflow.InputError, match="a beta factor"):
+        estimate(
+            yearly_rates(),
+            severity_family="beta",
+            overrides=[{"collateral": "x", "severity_volatility": 1.2, "reason": "r"}],
+        )
+
+
+def test_the_macro_route_says_when_it_misses_a_sector_of_mostly_zeros():
+    drivers = {"history_file": str(shared("data/macro/history.csv")), "drivers": {"Unemployment rate": "change"}}
+    found = estimate(
+        shared("data/history/moodys_by_industry.csv"), {"unit": "percent"}, route="macro", macro=drivers, bootstrap=0
+    )
+    assert any("'Govt-Related" in warning and "fit it badly" in warning for warning in found.warnings)

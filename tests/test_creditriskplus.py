@@ -307,3 +307,16 @@ def test_kurth_tables_for_buergissers_book():
     assert [row["as_estimated"] for row in view["groups"]] == approx(
         [250 * 26.1752 / 53.1037, 250 * 26.9285 / 53.1037], rel=1e-5
     )
+
+
+def test_a_beta_that_piles_up_at_its_maximum():
+    params = {**one_sector(), "collateral": {"all": {"severity_volatility": 0.95, "family": "beta"}}}
+    var, count, shape = (
+        lossflow.calc(book(np.ones(20_000), 0.05), params).at(0.99).var,
+        np.arange(1, 1400),
+        (0.95**-2 - 1) / 2,
+    )
+    low, high = (
+        stats.poisson.pmf(count, 1000) @ stats.beta.sf(var * x / count / 2, shape, shape) for x in (1.001, 0.999)
+    )
+    assert low < 0.01 < high

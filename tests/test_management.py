@@ -151,3 +151,33 @@ def test_concentration_and_limits():
         ("b", approx(0.5)),
     ]
     assert found["limits"][2]["share"] is None
+
+
+def test_a_deal_that_changes_an_obligors_mix_of_collateral():
+    params = {
+        **one_sector(correlation=0.2),
+        "collateral": {"cash": {"severity_volatility": 0}, "land": {"severity_volatility": 0.8}},
+    }
+    held = book(np.full(50, 100.0), 0.01, lgd=0.4, collateral="cash")
+    found = lossflow.whatif(lossflow.load(held, params), add=held.assign(collateral="land"), engine="gaussian")
+    for side, frame in (("before", held), ("after", pd.concat([held, held.assign(collateral="land")]))):
+        assert found[side]["es"] == approx(lossflow.calc(frame, params, "gaussian", seed=5).at(0.999).es, rel=0.03)
+
+
+def test_selling_a_name_that_dwarfs_the_book():
+    position = lossflow.load(pd.concat([mixed_book(), book([5e9], 0.02, obligor_id=["giant"])]), MIXED)
+    assert lossflow.whatif(position, sell=["giant"])["after"]["var"] == approx(
+        lossflow.calc(mixed_book(), MIXED).at(0.999).var, rel=1e-3
+    )
+
+
+def test_a_new_sector_in_the_states_of_the_economy():
+    before, after = (
+        lossflow.load(
+            mixed_book()[mixed_book().sector.isin(names)],
+            {"states": [{"default_factor": dict.fromkeys(names, x)} for x in (0.5, 1.5)]},
+        )
+        for names in (["a", "b"], ["a", "b", "c"])
+    )
+    moved = lossflow.compare(before, after, engine="scenario-mixture")["capital"]
+    assert moved["parts"]["new_business"] == approx(moved["change"], rel=2e-3)

@@ -38,7 +38,7 @@ def test_kernel_gives_each_obligor_its_conditional_pd(linear):
     buckets, order = make_buckets(threshold, sparse.csr_array(slopes), np.ones(300), linear=linear)
     economy = kernel.Economy(np.tile(factor, (scenarios, 1)), np.full(scenarios, 0.9), np.ones((scenarios, 1)))
     tally = kernel.Tally(np.ones((scenarios, 1)), np.zeros((1, 300, 3)), np.zeros((0, 0)))
-    totals = kernel.simulate(rng, buckets, FIXED._replace(exposure=np.ones(300)), economy, tally)
+    totals = kernel.simulate(rng, buckets, FIXED._replace(exposure=np.ones(300)), economy, tally, kernel.NO_FORCING)
     score = (0.9 * threshold + slopes @ factor)[order]
     pds = np.minimum(score, 1) if linear else special.ndtr(score)
     low, high = stats.binom.interval(1 - 1e-6, scenarios, pds)
@@ -300,3 +300,42 @@ def test_the_kernels_own_draws_are_uniform_and_exponential():
     assert stats.kstest(uniform, "uniform").pvalue > 0.001
     assert stats.kstest(exponential, "expon").pvalue > 0.001
     assert stats.kstest(exponential[exponential > 6] - 6, "expon").pvalue > 0.001
+
+
+@pytest.mark.parametrize("engine", ["gaussian", "creditriskplus-mc", "migration"])
+def test_a_huge_exposure_that_almost_never_defaults(engine):
+    """It is independent of the rest, and far beyond the VaR, so it adds PD × exposure / (1 − level) to ES."""
+    moves = {
+        "ratings": ["A", "B", "D"],
+        "transitions": {"A": {"A": 0.99, "B": 0.01}},
+        "values": {"A": 1, "B": 1 - 1e-9},
+    }
+    params = {
+        "sectors": {**one_sector(0.7, 0.2)["sectors"], "b": one_sector()["sectors"]["a"]},
+        "factor_correlation": 0,
+        "migration": moves,
+    }
+    small, giant = book(np.ones(300), 0.02, rating="A"), book([5e4], 2e-6, "b", obligor_id=["giant"], rating="A")
+    base, both = (
+        lossflow.calc(frame, params, engine, levels=[0.999], seed=2) for frame in (small, pd.concat([small, giant]))
+    )
+    assert both.levels[0].es == approx(
+        base.levels[0].es + 100, abs=4 * np.hypot(base.levels[0].es_se, both.levels[0].es_se)
+    )
+    assert both.unexpected_loss**2 == approx(
+        base.unexpected_loss**2 + 5000, abs=8 * both.unexpected_loss * both.details["unexpected_loss_se"]
+    )
+    plain = lossflow.calc(pd.concat([small, giant]), params, engine, scenarios=20_000, importance_sampling=False)
+    assert "seldom default" in plain.warnings[-1]
+
+
+def test_twenty_independent_sectors_against_their_convolution():
+    names, mass = [f"s{k}" for k in range(20)], np.ones(1)
+    for _ in names:
+        mass = np.convolve(mass, latent.default_count_distribution(50, 0.005, 0.5))
+    params = {"sectors": {name: {"asset_correlation": 0.5} for name in names}, "factor_correlation": 0}
+    position = lossflow.load(
+        book(np.ones(1000), 0.005, np.repeat(names, 50)), params, levels=[0.9997], scenarios=20_000
+    )
+    es = [position.calc("gaussian", seed=seed).levels[0].es for seed in range(20)]
+    assert np.mean(es) == approx(exact_risk(mass, 0.9997)[1], abs=4 * stats.sem(es))

@@ -137,9 +137,20 @@ def test_a_shock_that_means_nothing_is_refused():
         ({"engine": "gaussian", "volatility_multiplier": 2}, "no meaning"),
         ({"default": ["nobody"]}, "no single obligor"),
         ({"downgrade": 1}, "no rating"),
+        ({"downgrade": 1, "engine": "migration"}, "no meaning"),
+        ({"sectors": ["a"], "correlation_uplift": 1}, "two or more"),
+        ({"engine": "vasicek", "factors": {"a": -3, "b": 0}}, "together"),
     ):
         with pytest.raises(lossflow.InputError, match=message):
             lossflow.stress(position, **shock)
+
+
+def test_fixed_factors_do_not_ignore_collateral_that_follows_them():
+    position = lossflow.load(
+        mixed_book(), {**MIXED, "collateral": {"all": {"severity_volatility": 0.3, "default_dependence": 0.8}}}
+    )
+    with pytest.raises(lossflow.InputError, match="follows defaults"):
+        lossflow.stress(position, engine="gaussian", factors={"a": -3})
 
 
 def test_fixed_factors():

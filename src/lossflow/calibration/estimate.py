@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from pydantic import ValidationError
 
 from lossflow.calibration import diagnostics, link
 from lossflow.calibration.draws import Draws, with_original
@@ -14,9 +15,10 @@ from lossflow.calibration.from_history import from_history
 from lossflow.calibration.from_macro import from_macro
 from lossflow.calibration.moments import block_resamples, ratio
 from lossflow.calibration.severity import joint_states, severity_draws
-from lossflow.errors import InputError
+from lossflow.errors import InputError, Problem
 from lossflow.models.arrays import Floats
 from lossflow.models.correlation import nearest_correlation, smallest_eigenvalue
+from lossflow.models.names import name_key
 from lossflow.models.parameters import Collateral, MacroModel, Parameters, Sector, look_up, nested_map
 from lossflow.models.uncertainty import Resamples
 from lossflow.schemas.calibration import CalibrationSettings, Override
@@ -44,13 +46,35 @@ class Estimate:
 
 
 def estimate(evidence: Evidence, settings: CalibrationSettings) -> Estimate:
+    try:
+        return _estimate(evidence, settings)
+    except ValidationError as failure:
+        raise InputError(
+            Problem(
+                f"an estimate is out of range: {'.'.join(map(str, error['loc']))} {error['msg']}",
+                "Override it, or change the settings",
+            )
+            for error in failure.errors()
+        ) from None
+
+
+def _estimate(evidence: Evidence, settings: CalibrationSettings) -> Estimate:
     history = evidence.history
     years = 1 if history is None else len(history.rates)
     rows = with_original(block_resamples(years, settings.bootstrap, settings.block_years, settings.seed))
     sectors, macro = _by_route(evidence, rows, settings)
     collateral = severity_draws(history, rows, settings)
-    overrides = [_override(sectors, collateral, override) for override in settings.overrides]
+    # A new σ resets ρ, so overrides that state ρ come last.
+    in_order = sorted(settings.overrides, key=lambda override: override.asset_correlation is not None)
+    overrides = [_override(sectors, collateral, override) for override in in_order]
+    pooled = sectors.correlation[0].copy()
 
+    if history is not None and any(
+        override.default_volatility or override.severity_volatility for override in in_order
+    ):
+        sectors.warnings.append(
+            "The states of scenario-mixture are the history's years: an override cannot widen them."
+        )
     repairs: dict[str, dict[str, Any]] = {}
     warnings = [*sectors.warnings, *collateral.warnings]
 
@@ -70,6 +94,10 @@ def estimate(evidence: Evidence, settings: CalibrationSettings) -> Estimate:
     names = sectors.names
     sectors.correlation[0] = repaired("sector_correlation", sectors.correlation[0], names, sectors.volatility[0])
     factor_correlation = _complete_latent(sectors, warnings)
+    if sectors.factor_correlation is None:
+        # The link says nothing of a sector whose σ is 0, yet it may have an asset correlation of its own.
+        calm = sectors.volatility[0] == 0
+        factor_correlation[0] = np.where(calm[:, None] | calm, pooled, factor_correlation[0])
     factor_correlation[0] = repaired("factor_correlation", factor_correlation[0], names, sectors.asset_correlation[0])
     collateral.correlation[0] = repaired(
         "collateral_correlation", collateral.correlation[0], collateral.names, collateral.volatility[0]
@@ -145,7 +173,8 @@ def _override(sectors: Draws, collateral: Draws, override: Override) -> dict[str
             sectors.correlation[:, k, other] = sectors.correlation[:, other, k] = value
             sectors.factor_correlation = None
     if override.collateral is not None:
-        if override.collateral not in collateral.names:
+        keys = [name_key(name) for name in collateral.names]
+        if name_key(override.collateral) not in keys:
             # A type without a history moves with the others as they do with each other, or fully.
             pairs = collateral.correlation[0][np.triu_indices(len(collateral.names), 1)]
             collateral.names.append(override.collateral)
@@ -154,7 +183,7 @@ def _override(sectors: Draws, collateral: Draws, override: Override) -> dict[str
                 collateral.correlation, ((0, 0), (0, 1), (0, 1)), constant_values=pairs.mean() if len(pairs) else 1
             )
             collateral.correlation[:, -1, -1] = 1
-        k = collateral.names.index(override.collateral)
+        k = [*keys, name_key(override.collateral)].index(name_key(override.collateral))
         estimated["severity_volatility"] = float(collateral.volatility[0, k])
         collateral.volatility[:, k] = override.severity_volatility
     return {**override.model_dump(exclude_defaults=True), "estimated": estimated}

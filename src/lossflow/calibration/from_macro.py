@@ -43,8 +43,9 @@ def from_macro(
         raise InputError(
             Problem(f"'{name}' does not vary over {needed} years that the drivers cover", remedy) for name in faulty
         )
-    # A year without defaults has no probit, so it counts as half the sector's lowest rate.
-    probit = special.ndtri(rates.clip(lower=rates[rates > 0].min() / 2, axis=1).clip(upper=0.999).to_numpy(np.float64))
+    # A year without defaults has no probit, so it counts as a rate that is low for the sector.
+    floor = np.minimum(rates[rates > 0].min() / 2, rates.mean() / 10)
+    probit = special.ndtri(rates.mask(rates == 0, floor, axis=1).clip(upper=0.999).to_numpy(np.float64))
     design = np.column_stack([np.ones(len(rates)), centred.loc[rates.index]])
     if np.linalg.matrix_rank(design / np.maximum(np.abs(design).max(axis=0), 1e-300), tol=1e-8) < design.shape[1]:
         raise InputError("a macro driver is constant or follows from the others", "Leave it out")
@@ -90,9 +91,15 @@ def from_macro(
         }
         for k, name in enumerate(names)
     }
-    warnings = ["For the macro model, years without defaults count as half the sector's lowest rate."] * bool(
-        (rates == 0).any().any()
-    )
+    observed = rates.std() / rates.mean()
+    warnings = [
+        f"The macro model gives '{name}' the volatility {own:.2f} and the mean rate {mean:.2%}, where its own "
+        "years give "
+        f"{observed[name]:.2f} and {rates[name].mean():.2%}"
+        + ("; years without defaults fit it badly." if (rates[name] == 0).any() else ".")
+        for name, own, mean in zip(names, draws.volatility[0], draws.mean[0], strict=True)
+        if not (2 / 3 < own / observed[name] < 1.5 and 2 / 3 < mean / rates[name].mean() < 1.5)
+    ]
     return replace(draws, warnings=warnings, facts={"regressions": regressions}), model
 
 
@@ -106,5 +113,10 @@ def _regress(design: Floats, probit: Floats) -> tuple[Floats, Floats]:
     coefficients = np.concatenate(columns, axis=2)
     errors = probit - design @ coefficients
     deviation = np.sqrt(np.nansum(errors**2, axis=1) / np.maximum(seen.sum(axis=1) - design.shape[2], 1))
-    correlation = np.where(np.eye(probit.shape[2], dtype=bool), 1.0, pairwise_correlation(errors)[0])
+    correlation, overlap = pairwise_correlation(errors)
+    # Sectors that share too few years take the other pairs' mean, or 1, as on the history route.
+    paired = (overlap > SPARE_YEARS) & ~np.eye(probit.shape[2], dtype=bool)
+    pairs = paired.sum(axis=(1, 2), keepdims=True)
+    pooled = np.where(pairs, (correlation * paired).sum(axis=(1, 2), keepdims=True) / np.maximum(pairs, 1), 1)
+    correlation = np.where(np.eye(probit.shape[2], dtype=bool), 1.0, np.where(paired, correlation, pooled))
     return coefficients, link.scaled(correlation, deviation)

@@ -198,6 +198,7 @@ def whatif(document: Document) -> None:
         f"Exposure changes by {amount(document['ead_change'], signed=True)}. The diversification benefit is "
         f"{amount(document['diversification_benefit'])}."
     )
+    warnings(document["warnings"])
     if document["es_change_se"] is not None:
         say(f"The change in ES has a standard error of {amount(document['es_change_se'])}.")
     if (spread := document["break_even_spread"]) is not None:

@@ -170,8 +170,25 @@ class Bridge:
 def covering(parameters: Parameters, other: Parameters, book: Book) -> Parameters:
     """The parameters, with any of the book's sectors or collateral types that they lack taken from `other`.
 
-    A pair that neither knows takes the mean correlation.
+    A pair that neither knows takes the mean correlation, and in each state a new name takes the mean factor.
     """
+
+    def filled(factors: float | dict[str, float], names: Sequence[str]) -> float | dict[str, float]:
+        if not isinstance(factors, dict):
+            return factors
+        known = set(map(name_key, factors)) | {SPECIFIC}
+        return factors | {name: float(np.mean(list(factors.values()))) for name in names if name_key(name) not in known}
+
+    states = [
+        state.model_copy(
+            update={
+                "default_factor": filled(state.default_factor, book.sectors),
+                "severity_factor": filled(state.severity_factor, book.collateral_types),
+            }
+        )
+        for state in parameters.states
+    ]
+    parameters = parameters.model_copy(update={"states": tuple(states)})
     for section, names, keys in (
         ("sectors", book.sectors, ("sector_correlation", "factor_correlation")),
         ("collateral", book.collateral_types, ("collateral_correlation",)),

@@ -26,7 +26,11 @@ def _condition(
     values = np.array(list(fixed.values())) - centre
     slopes = covariance[:, chosen] @ np.linalg.pinv(covariance[np.ix_(chosen, chosen)], hermitian=True)
     mean, rest = slopes @ values, without_negative_eigenvalues(covariance - slopes @ covariance[chosen])
-    mean[chosen] = values
+    if np.abs(mean[chosen] - values).max() > 1e-6:
+        raise InputError(
+            "the factors cannot take these values together: they are fully correlated, or do not vary",
+            "Fix fewer of them",
+        )
     free = np.diag(rest) > 1e-12
     return centre + mean, rest * np.outer(free, free)
 

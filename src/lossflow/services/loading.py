@@ -62,10 +62,13 @@ def choose_calibration(
         if months > settings.calibration.stale_months:
             warnings.append(
                 f"The calibration is stale: its data ends on {found['data_end']}, {months:.0f} months before this "
-                "snapshot."
+                f"{'snapshot' if as_of else 'run'}."
             )
         elif as_of and months < 0:
-            warnings.append(f"The calibration looks ahead: its data ends on {found['data_end']}, after this snapshot.")
+            warnings.append(
+                f"The calibration looks ahead: its data ends on {found['data_end']}, after this "
+                f"{'snapshot' if as_of else 'run'}."
+            )
     return found, warnings
 
 

@@ -24,6 +24,8 @@ from lossflow.services.calculation import Position
 
 LATENT = tuple(name for name, engine in ENGINES.items() if engine.family == "latent")
 MEANINGLESS_FOR = {
+    # These measure losses from today's rating, so the loss in the downgrade itself would be left out.
+    "downgrade": ("migration", "migration-analytic"),
     "volatility_multiplier": (*LATENT, "scenario-mixture"),
     "asset_correlation_multiplier": tuple(name for name in ENGINES if name not in LATENT),
     "correlation_uplift": ("scenario-mixture", "vasicek", "creditriskplus-independent"),
@@ -66,6 +68,13 @@ def shock(position: Position, scenario: Scenario, engine: str, sources: Sources)
     _shock_lgds(state, scenario, share)
     _shock_dependence(state, scenario, family, chosen, share)
     if scenario.factors:
+        if find_engine(engine).simulated and any(
+            factor.default_dependence for factor in state.parameters.collateral.values()
+        ):
+            raise InputError(
+                "fixed factors would also move collateral that follows defaults, which this stress cannot do",
+                "Set default_dependence to 0, and shock the collateral with collateral_change",
+            )
         given = conditioning.given_latent_factors if family == "latent" else conditioning.given_gamma_factors
         if engine in ("vasicek", "creditriskplus-independent"):
             implied = {"factor_correlation": 1.0} if engine == "vasicek" else {"sector_correlation": 0.0}
@@ -207,6 +216,10 @@ def _shock_dependence(state: Shocked, scenario: Scenario, family: str, chosen: n
         names = [name for name in (family == "latent" and book.factors) or book.sectors if name_key(name) != "specific"]
         matrix = parameters.matrix(key, names)
         moved = np.array([not scenario.sectors or name_key(name) in keys for name in names])
+        if scenario.sectors and moved.sum() < 2:
+            raise InputError(
+                "correlation_uplift acts between the chosen sectors", "Choose two or more, or none for all"
+            )
         raised = matrix + scenario.correlation_uplift * (1 - matrix) * np.outer(moved, moved)
         valid = nearest_correlation(raised)
         if valid is not raised:

@@ -71,7 +71,13 @@ def apply_deal(position: Position, deal: Deal, sources: Sources, add: TableInput
             alone = {name: alone[name] + sign * figures[name] for name in alone}
     change, ead = {name: new[name] - old[name] for name in old}, float(after.sum() - before.sum())
     cost = change["expected_loss"] + deal.hurdle_rate * change["capital"]
+    warnings = []
+    if engine == "creditriskplus" and (after >= before).all() and min(change["var"], change["es"]) < -1e-4 * old["es"]:
+        warnings.append(
+            "Adding loans lowers the tail here, by diluting the matched volatility. Try creditriskplus-factors."
+        )
     return {
+        "warnings": warnings,
         "name": deal.name,
         "engine": engine,
         "level": level,
@@ -155,7 +161,25 @@ def _on_one_grid(position: Position, engine: str, after: Book, level: float) -> 
         offset = result.details.get("checks", {}).get("grids", [{}])[0].get("var_offset", 0.0)
         return _figures(result, result.levels[0].var + offset)
 
-    return smooth(base), smooth(compute(engine, after, position.parameters, base.options)), None
+    result = compute(engine, after, position.parameters, base.options)
+    if result.levels[0].es < base.levels[0].es / 2:
+        # What is left is too small for the old book's grid.
+        result = compute(
+            engine, after, position.parameters, base.options.changed(loss_unit=position.settings.options.loss_unit)
+        )
+    return smooth(base), smooth(result), None
+
+
+def _changes_a_mix(position: Position, engine: str, book: Book, before: Floats, after: Floats) -> bool:
+    """Whether an obligor's loans change out of proportion where they differ in more than their mean loss.
+
+    One scale for each obligor cannot value that, so the two books are then simulated apart.
+    """
+    alike = book.loans.lgd_volatility is None and not position.parameters.collateral
+    if alike and find_engine(engine).default_only and position.settings.options.recovery_asset_volatility is None:
+        return False
+    old, new = (book.by_obligor(ead)[book.loans.obligor] for ead in (before, after))
+    return not np.allclose(before * new, after * old, rtol=1e-9, atol=0)
 
 
 def _on_common_defaults(
@@ -164,11 +188,14 @@ def _on_common_defaults(
     """One simulation of both books' obligors, in which each default is valued twice."""
     both = book.with_ead((before + after) / 2)
     sides = [book.with_ead(ead) for ead in (before, after)]
+    options = position.settings.options.changed(levels=[level])
+    if _changes_a_mix(position, engine, book, before, after):
+        old, new = (compute(engine, side, position.parameters, options) for side in sides)
+        return _figures(old), _figures(new), math.hypot(*(side.levels[0].es_se or 0 for side in (old, new)))
     size = both.by_obligor(both.loans.ead * (both.loans.lgd + 1e-12))
     variants = np.column_stack(
         [side.by_obligor(side.loans.ead * (side.loans.lgd + 1e-12)) / np.maximum(size, 1e-300) for side in sides]
     )
-    options = position.settings.options.changed(levels=[level])
     result = compute(engine, both, position.parameters, options, variants=variants)
     riskless = {"unexpected_loss": 0.0, "var": 0.0, "es": 0.0}
     figures = []

@@ -84,6 +84,8 @@ class SeverityTail(GridTail):
         self.factor = factor
         self._range = np.maximum(factor.from_normal(np.array([10.0, -9.0])), 1e-100) * (1.001, 0.999)
         step = min(math.sqrt(factor.variance), 0.5) / 100
+        if factor.family == "beta" and factor.variance > (factor.maximum - 1) / 4:
+            step = 2e-4  # so wide a beta piles up at its maximum
         count = math.log(self.usable) / step
         points = np.arange(self.usable, dtype=np.float64)
         self.nodes = points

@@ -12,7 +12,7 @@ from lossflow.models.book import Book
 from lossflow.models.engines import Job
 from lossflow.models.severity import has_collateral_risk, unused_collateral_warnings
 from lossflow.models.simulation.drivers import Drivers
-from lossflow.models.simulation.kernel import Buckets, Losses, Tally, simulate
+from lossflow.models.simulation.kernel import Buckets, Forcing, Losses, Tally, simulate
 from lossflow.models.simulation.marginals import Mixing
 
 NO_FLOATS, NO_INTS = np.zeros(0), np.zeros(0, dtype=np.int64)
@@ -26,8 +26,8 @@ class DefaultSampler:
     costs: Losses
     order: Ints
 
-    def losses(self, rng: np.random.Generator, normals: Floats, tally: Tally) -> Floats:
-        return simulate(rng, self.buckets, self.costs, self.drivers.economy(normals), tally)
+    def losses(self, rng: np.random.Generator, normals: Floats, tally: Tally, forcing: Forcing) -> Floats:
+        return simulate(rng, self.buckets, self.costs, self.drivers.economy(normals), tally, forcing)
 
 
 def default_sampler(job: Job, drivers: Drivers, buckets: Buckets, order: Ints) -> tuple[DefaultSampler, list[str]]:

@@ -16,6 +16,8 @@ from lossflow.models.simulation.compiled import multiply
 from lossflow.models.simulation.kernel import Economy
 from lossflow.models.simulation.marginals import Marginals
 
+MOST_DIRECTIONS = 40
+
 
 @dataclass(frozen=True, eq=False)
 class Drivers:
@@ -55,7 +57,7 @@ class Drivers:
     def directions(self) -> Floats:
         """Where to look for the tail first: the downturn, the scale, and the weightiest factors."""
         rank = self.root.shape[1]
-        heaviest = np.argsort(-np.abs(self.importance), kind="stable")[:6]
+        heaviest = np.argsort(-np.abs(self.importance), kind="stable")[:MOST_DIRECTIONS]
         factors = np.pad(self.root[heaviest], ((0, 0), (0, self.dimensions - rank)))
         found = [self.downturn(), *(factors * np.where(self.importance[heaviest] < 0, -1, 1)[:, None])]
         if self.scale is not None:

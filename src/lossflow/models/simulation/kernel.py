@@ -96,6 +96,17 @@ class Tally(NamedTuple):
     scale: Floats
 
 
+class Forcing(NamedTuple):
+    """Obligor `forced[s]` defaults in scenario s, and `ratio[s]` receives Σ chance / conditional PD. May be empty."""
+
+    forced: Ints
+    chance: Floats
+    ratio: Floats
+
+
+NO_FORCING = Forcing(np.zeros(0, dtype=np.int64), np.zeros(0), np.zeros(0))
+
+
 @compiled
 def _cell(score: float) -> np.uint32:
     """The index c with PROBABILITY[c] ≤ Φ(score) ≤ PROBABILITY[c + 1]."""
@@ -185,6 +196,24 @@ def _thin(rng: np.random.Generator, buckets: Buckets, factor: Floats, shock: flo
 
 
 @compiled
+def _force(
+    buckets: Buckets, factor: Floats, shock: float, work: Work, count: int, forcing: Forcing, scenario: int
+) -> int:
+    found, scores, forced = work.found, work.scores, forcing.forced[scenario]
+    if forced >= 0 and not (found[:count] == forced).any():
+        bucket = np.searchsorted(buckets.start, forced, side="right") - 1
+        found[count], scores[count] = forced, buckets.threshold[forced] * shock
+        for m in range(buckets.column.shape[0]):
+            scores[count] += buckets.slope[m, forced] * factor[buckets.column[m, bucket]]
+        count += 1
+    for hit in range(count):
+        if forcing.chance[found[hit]] > 0:
+            pd = min(scores[hit], 1.0) if buckets.linear else 0.5 * math.erfc(-scores[hit] * math.sqrt(0.5))
+            forcing.ratio[scenario] += forcing.chance[found[hit]] / max(pd, 1e-100)
+    return count
+
+
+@compiled
 def _depth_below(rng: np.random.Generator, score: float) -> float:
     """score − ε for a standard normal ε given ε < score, by Robert's (1995) exponential rejection."""
     while score > 0:
@@ -233,7 +262,9 @@ def record(tally: Tally, scenario: int, found: Indices, lost: Floats, totals: Fl
 
 
 @compiled
-def simulate(rng: np.random.Generator, buckets: Buckets, losses: Losses, economy: Economy, tally: Tally) -> Floats:
+def simulate(
+    rng: np.random.Generator, buckets: Buckets, losses: Losses, economy: Economy, tally: Tally, forcing: Forcing
+) -> Floats:
     """Each scenario's loss, as scenarios × (the book and its variants)."""
     exposure, recoverable, asset_slope = losses.exposure, losses.recoverable, losses.asset_slope
     size, count = len(exposure) + 1, len(buckets.highest_threshold)
@@ -246,6 +277,8 @@ def simulate(rng: np.random.Generator, buckets: Buckets, losses: Losses, economy
         factor = economy.factor[scenario]
         _bound_buckets(buckets, factor, shock, work)
         count = _thin(rng, buckets, factor, shock, work, _draw_candidates(rng, buckets.start, work))
+        if len(forcing.forced):
+            count = _force(buckets, factor, shock, work, count, forcing, scenario)
         if len(losses.first_loan):
             _draw_loan_losses(rng, losses, economy.severity[scenario], found[:count], lost)
         else:

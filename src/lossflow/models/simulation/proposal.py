@@ -17,7 +17,7 @@ from lossflow.models.simulation.compiled import multiply
 # Each block of scenarios is stratified on its own, so blocks are independent and give honest errors.
 BLOCK = 200
 UNSHIFTED = 0.25
-COMPONENTS = 8
+EVEN_SHARE = 0.2
 LEAST_EFFECTIVE_SAMPLE = 60
 
 
@@ -55,16 +55,19 @@ class Proposal:
         if len(target) < 20:
             return self
         shifts, shares = self.shifts[1:], self.shares[1:]
-        for _ in range(8):
+        centre = _shrunk(multiply(target[None], normals), (target**2).sum())
+        for _ in range(3):
             membership = _density_ratios(normals, shifts, shares)
             membership *= (target / membership.sum(axis=1))[:, None]
-            shares = membership.sum(axis=0)
-            kept = np.argsort(-shares, kind="stable")[:COMPONENTS]
-            kept = kept[shares[kept] > 0.01]
-            membership, shares = membership[:, kept] / shares[kept], shares[kept]
-            shifts = multiply(membership.T, normals)
-        centre = multiply(target[None], normals)
-        shifts = _shrunk(centre, (target**2).sum()) + _shrunk(shifts - centre, (membership**2).sum(axis=0))
+            found = membership.sum(axis=0)
+            membership /= np.maximum(found, 1e-300)
+            means, noise = multiply(membership.T, normals), (membership**2).sum(axis=0)
+            # A noisy mean falls back on where the component was, or on the tail's centre if that is nearer.
+            distances = [((means - anchor) ** 2).sum(axis=1, keepdims=True) for anchor in (self.shifts[1:], centre)]
+            anchor = np.where(distances[0] <= distances[1], self.shifts[1:], centre)
+            shifts = anchor + _shrunk(means - anchor, noise)
+            # No component dies out: a direction that this pilot saw little of may still hold part of the tail.
+            shares = (1 - EVEN_SHARE) * found + EVEN_SHARE / len(found)
         return Proposal.around(shifts, shares)
 
 

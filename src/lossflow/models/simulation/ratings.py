@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ import numpy as np
 from lossflow.models.arrays import Floats, Ints
 from lossflow.models.simulation.compiled import compiled
 from lossflow.models.simulation.drivers import Drivers
-from lossflow.models.simulation.kernel import Tally, record
+from lossflow.models.simulation.kernel import Forcing, Tally, record
 
 
 class Ladder(NamedTuple):
@@ -27,21 +28,26 @@ class Ladder(NamedTuple):
 
 
 @compiled
-def _simulate(rng: np.random.Generator, ladder: Ladder, factor: Floats, tally: Tally) -> Floats:
+def _simulate(rng: np.random.Generator, ladder: Ladder, factor: Floats, tally: Tally, forcing: Forcing) -> Floats:
     column, slope, cuts, loss, home = ladder
+    forced, chance, ratio = forcing
     found, lost = np.empty(len(home), dtype=np.uint32), np.empty(len(home))
     totals = np.zeros((len(factor), 1 + tally.scale.shape[1]))
     for scenario in range(len(factor)):
         count = 0
         for obligor in range(len(home)):
-            latent = rng.standard_normal()
+            systematic = 0.0
             for m in range(column.shape[1]):
-                latent -= slope[obligor, m] * factor[scenario, column[obligor, m]]
-            rung = home[obligor]
+                systematic += slope[obligor, m] * factor[scenario, column[obligor, m]]
+            latent, rung = rng.standard_normal() - systematic, home[obligor]
             while latent < cuts[obligor, rung]:
                 rung -= 1
             while latent >= cuts[obligor, rung + 1]:
                 rung += 1
+            if len(forced) and chance[obligor] > 0 and (rung == 0 or forced[scenario] == obligor):
+                pd = 0.5 * math.erfc(-(cuts[obligor, 1] + systematic) * math.sqrt(0.5))
+                rung = 0
+                ratio[scenario] += chance[obligor] / max(pd, 1e-100)
             found[count], lost[count] = obligor, loss[obligor, rung]
             count += loss[obligor, rung] != 0
         record(tally, scenario, found[:count], lost[:count], totals[scenario])
@@ -54,5 +60,5 @@ class RatingSampler:
     ladder: Ladder
     order: Ints
 
-    def losses(self, rng: np.random.Generator, normals: Floats, tally: Tally) -> Floats:
-        return _simulate(rng, self.ladder, self.drivers.economy(normals).factor, tally)
+    def losses(self, rng: np.random.Generator, normals: Floats, tally: Tally, forcing: Forcing) -> Floats:
+        return _simulate(rng, self.ladder, self.drivers.economy(normals).factor, tally, forcing)

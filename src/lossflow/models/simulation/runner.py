@@ -17,8 +17,9 @@ from lossflow.models.options import Options
 from lossflow.models.results import Allocation, Result, Risk, mean_loss_warnings
 from lossflow.models.simulation.drivers import Drivers
 from lossflow.models.simulation.execution import in_order, on_threads
-from lossflow.models.simulation.kernel import Tally
+from lossflow.models.simulation.kernel import NO_FORCING, Forcing, Tally
 from lossflow.models.simulation.proposal import BLOCK, Proposal
+from lossflow.models.simulation.rare import FORCED, RareDefaults, unseen_default_warnings
 from lossflow.models.simulation.sample import Sample
 
 progress = logging.getLogger("lossflow.progress")
@@ -40,7 +41,7 @@ class Sampler(Protocol):
     def order(self) -> Ints:
         """The book's obligors in the order in which the sampler tallies them."""
 
-    def losses(self, rng: np.random.Generator, normals: Floats, tally: Tally) -> Floats: ...
+    def losses(self, rng: np.random.Generator, normals: Floats, tally: Tally, forcing: Forcing) -> Floats: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +62,7 @@ class Plan:
     seed: int
     scale: Floats
     proposal: Proposal | None = None
+    rare: RareDefaults | None = None
 
     def run(self, chunk: Chunk, sums: Floats | None = None) -> tuple[Floats, Floats, Floats]:
         """The chunk's normals, weights and losses."""
@@ -74,7 +76,11 @@ class Plan:
         tally = Tally(np.zeros((0, 0)), np.zeros((0, 0, 0)), self.scale)
         if sums is not None and chunk.coefficient is not None:
             tally = tally._replace(coefficient=chunk.coefficient, sums=sums)
-        return normals, weights, self.sampler.losses(rng, normals, tally)
+        if self.rare is None:
+            return normals, weights, self.sampler.losses(rng, normals, tally, NO_FORCING)
+        forcing = Forcing(self.rare.pick(rng, chunk.scenarios), self.rare.chance, np.zeros(chunk.scenarios))
+        losses = self.sampler.losses(rng, normals, tally, forcing)
+        return normals, weights / (1 - FORCED + FORCED * forcing.ratio), losses
 
 
 def simulate(job: Job, sampler: Sampler, warnings: list[str], means: Floats | None = None) -> Result:
@@ -84,7 +90,7 @@ def simulate(job: Job, sampler: Sampler, warnings: list[str], means: Floats | No
     scale = np.zeros((0, 0)) if job.variants is None else np.ascontiguousarray(job.variants[sampler.order])
     plan = Plan(sampler, options.seed, scale)
     if options.importance_sampling:
-        plan = _with_fitted_proposal(plan, options)
+        plan = _with_fitted_proposal(plan, job)
 
     chunks: list[Chunk] = []
     drawn = []
@@ -110,6 +116,8 @@ def simulate(job: Job, sampler: Sampler, warnings: list[str], means: Floats | No
         warnings += mean_loss_warnings(mean_loss, expected_loss, mean_error)
     if (effective := sample.tail_scenarios(risks[-1])) < FEW_TAIL_SCENARIOS or not risks[-1].es_se:
         warnings += _thin_tail_warnings(effective, sample, risks[-1], job)
+    if not options.importance_sampling:
+        warnings += unseen_default_warnings(job.book, risks, wanted)
     details: dict[str, object] = {
         "scenarios": wanted,
         "seed": options.seed,
@@ -143,8 +151,9 @@ def _tally(plan: Plan, measures: int, chunks: list[Chunk]) -> Floats:
     return sums
 
 
-def _with_fitted_proposal(plan: Plan, options: Options) -> Plan:
+def _with_fitted_proposal(plan: Plan, job: Job) -> Plan:
     """Aim at every level at once, at both the probability of its tail and the size of its excess."""
+    options = job.options
     directions = plan.sampler.drivers.directions()
     depth = max(0.85 * float(special.ndtri(options.levels[-1])), 0.5)
     proposal = Proposal.around(depth * directions, np.append(len(directions) / 2, np.ones(len(directions) - 1)))
@@ -158,6 +167,9 @@ def _with_fitted_proposal(plan: Plan, options: Options) -> Plan:
             for wanted in (weights * (excess > 0), weights * excess):
                 target += wanted / (wanted.sum() or 1)
         proposal = proposal.refitted(normals, target)
+        if stream == 1:
+            risks = [sample.risk(level, 0.0) for level in options.levels]
+            plan = replace(plan, rare=RareDefaults.worth_forcing(job.book, plan.sampler.order, risks))
     return replace(plan, proposal=proposal)
 
 
