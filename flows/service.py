@@ -98,14 +98,11 @@ def serve(config: Path | None, overrides: dict[str, Any], say: Say) -> None:
             return not stopping.wait(seconds)
 
         when = (
-            f"on the schedule '{service.cron}' ({service.timezone})"
+            f"Calibrating on the schedule '{service.cron}' ({service.timezone})"
             if schedule.has_sources(settings)
-            else "never: history.sources is empty"
+            else "No calibration is scheduled, since history.sources is empty"
         )
-        say(
-            f"Prefect's UI: {server.url.removesuffix('/api')}\nInbox: {workspace.inbox}\nCalibrating {when}. Stop "
-            "with Ctrl-C."
-        )
+        say(f"Prefect's UI: {server.url.removesuffix('/api')}\nInbox: {workspace.inbox}\n{when}. Stop with Ctrl-C.")
         _watch(api, workspace, settings, pause, say)
 
 

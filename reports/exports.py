@@ -32,8 +32,11 @@ def csv_bytes(table: pd.DataFrame) -> bytes:
     return sink.getvalue()
 
 
-def parquet_bytes(table: pd.DataFrame) -> bytes:
-    return bytes(table.to_parquet(index=False))
+def table_bytes(table: pd.DataFrame, suffix: str) -> bytes:
+    """In the format that a file's suffix names, and otherwise as CSV."""
+    if suffix.lower() == ".xlsx":
+        return workbook_bytes({"table": table})
+    return bytes(table.to_parquet(index=False)) if suffix.lower() == ".parquet" else csv_bytes(table)
 
 
 def workbook_bytes(tables: Mapping[str, pd.DataFrame]) -> bytes:

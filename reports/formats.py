@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 import re
 
+from lossflow.models.wording import level as level
+
 NOTHING = "–"
 SCALES = ((1e12, "tn"), (1e9, "bn"), (1e6, "m"))
 # Control characters can rewrite a terminal and are illegal in SVG and Excel; direction marks can reverse digits.
@@ -32,10 +34,6 @@ def percent(value: float | None, decimals: int = 1, *, signed: bool = False) -> 
     return NOTHING if value is None else f"{value:{'+' if signed else ''}z.{decimals}%}".replace("-", "−")
 
 
-def level(value: float) -> str:
-    return f"{value * 100:.7g}%"
-
-
 def words(key: str) -> str:
     """`new_business` as `New business`."""
     known = {
@@ -50,14 +48,23 @@ def words(key: str) -> str:
     return known.get(key) or key[:1].upper() + key[1:].replace("_", " ")
 
 
+def split_currency(currency: str | None) -> tuple[str, float]:
+    """`USD m` as USD and a million."""
+    *names, last = (currency or "").split(" ")
+    sizes = {"k": 1e3, "m": 1e6, "bn": 1e9}
+    return (" ".join(names), sizes[last]) if last in sizes else (currency or "", 1.0)
+
+
 class Money:
     """One scale for a whole report, so that columns can be compared at a glance."""
 
     def __init__(self, currency: str | None, typical: float) -> None:
-        self.currency = currency or ""
+        self.currency, self.given = split_currency(currency)
+        typical *= self.given
         scales = ((1e9, "billions"), (1e6, "millions"), (1e3, "thousands"))
         self.size, name = next((scale for scale in scales if abs(typical) >= 5 * scale[0]), (1.0, ""))
         self.decimals = min(max(3 - math.floor(math.log10(abs(typical) / self.size)), 1), 8) if typical else 1
+        self.size /= self.given
         self.unit = " ".join(filter(None, (self.currency, name))) or "the file's unit"
 
     def __call__(self, value: float | None, *, signed: bool = False) -> str:
@@ -66,4 +73,4 @@ class Money:
         return f"{value / self.size:{'+' if signed and value else ''}z,.{self.decimals}f}".replace("-", "−")
 
     def spoken(self, value: float) -> str:
-        return f"{self.currency}\u00a0{amount(value, 3)}".strip()
+        return f"{self.currency}\u00a0{amount(value * self.given, 3)}".strip()

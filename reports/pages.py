@@ -26,9 +26,13 @@ def _templates() -> Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    names = ("amount", "level", "percent", "significant", "words")
+    names = ("level", "percent", "significant", "words")
     environment.filters |= {name: getattr(formats, name) for name in names}
-    environment.globals |= {"charts": charts, "ratio": lambda top, bottom: top / bottom if bottom else None}
+    environment.globals |= {
+        "charts": charts,
+        "Money": Money,
+        "ratio": lambda top, bottom: top / bottom if bottom else None,
+    }
     return environment
 
 

@@ -67,6 +67,7 @@ class PortfolioSettings(Reading):
     exclude: dict[str, tuple[str, ...]] = Field(
         default_factory=dict, description="Rows to leave out, by column and value"
     )
+    not_totals: tuple[str, ...] = Field((), description="Obligors whose names read as total rows")
     sector_map: dict[str, str] = Field(default_factory=dict, description="Your sector to the calibration's")
     ratings: dict[str, Fraction] = Field(default_factory=dict, description="PD of each rating")
     ratings_file: TableFile | None = Field(None, description="A rating scale or transition matrix that gives the PDs")

@@ -39,7 +39,7 @@ LOAN_COLUMNS = {
     ),
     "loan_id": Column("text", "Must not repeat", aliases=("facility id, contract id, loan number, loan, facility",)),
     "ead": Column(
-        "amount", "Exposure at default", True, aliases=("exposure at default", "exposure", "outstanding, balance")
+        "amount", "Exposure at default", True, aliases=("exposure at default", "exposure, outstanding, balance")
     ),
     "lgd": Column("rate", "Mean loss given default", True, (0, 1), ("loss given default",)),
     "recovery": Column("rate", "1 − LGD, in place of `lgd`", bounds=(0, 1), aliases=("recovery rate, rr",)),

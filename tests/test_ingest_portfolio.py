@@ -179,7 +179,8 @@ def test_totals_never_count_and_an_obligor_may_be_called_total(read):
         "Subtotal,105,0.4,0.01,b",
         ",135,,,",
     ]
-    portfolio = read(HEAD + "\n".join(rows))
+    assert "not_totals" in refusal(read, HEAD + "\n".join(rows))
+    portfolio = read(HEAD + "\n".join(rows), not_totals=["TOTAL"])
     assert portfolio.loans.obligor_id.tolist() == ["Total SA", "y", "TOTAL", "z"]
     assert "Skipped as a total: rows 4, 7, 8." in portfolio.readings
     fill = {"fill": {"pd": 0.01, "lgd": 0.4, "sector": "a"}}
@@ -420,3 +421,27 @@ def test_a_transition_matrix_must_end_in_default(read, write):
     assert "is not default" in refusal(
         read, mixed_book(2).drop(columns="pd").assign(rating="B"), ratings_file=str(upside_down)
     )
+
+
+@pytest.mark.parametrize("label", ["Total {}", "{} Total", "{} Ergebnis", "Subtotal", "{}"])
+@pytest.mark.parametrize("above", [False, True])
+def test_complete_subtotals_above_or_below_groups_of_any_size(read, label, above):
+    groups = {"Services": [100, 200], "Mining": [400, 30] if label == "{}" else [430], "Energy": [5000, 600, 7]}
+    lines = []
+    for sector, amounts in groups.items():
+        rows = [f"{sector[0]}{amount},{amount},0.4,0.01,{sector}" for amount in amounts]
+        rows.insert(0 if above else len(rows), f"{label.format(sector)},{sum(amounts)},0.4,0.01,{sector}")
+        lines += rows
+    text = HEAD + "\n".join([*lines, "Gesamtergebnis,6337,0.4,0.01,Energy"])
+    assert read(text).loans.ead.sum() == 6337
+    if label != "{}":
+        assert "not the sum" in refusal(read, text.replace(",300,", ",310,"))
+
+
+def test_rival_columns_are_refused_and_an_exclusion_that_matches_nothing_is_listed(read):
+    assert "could each be ead" in refusal(read, "obligor_id,balance,exposure,lgd,pd,sector\nx,1,2,0.4,0.01,a\n")
+    assert "No row has 'Csh'" in read(f"{HEAD}x,1,0.4,0.01,Cash\n", exclude={"sector": ["Csh"]}).readings[0]
+
+
+def test_a_loan_without_an_id_is_not_taken_for_the_total_of_its_neighbour(read):
+    assert "row 3, column 'obligor_id'" in refusal(read, f"{HEAD}x,5,0.4,0.01,a\n,5,0.4,0.01,a\ny,7,0.4,0.01,a\n")

@@ -109,7 +109,10 @@ def test_calc_json_and_contributions_file(cli, write):
     assert table["var"].sum() == approx(250)
     assert "290.9" in cli(*arguments, "--by", "sector", "--cross-check").out
     assert "did you mean 'gaussian'" in cli(*arguments, "--engine", "gausian", status=2).err
-    assert "levels" in cli(*arguments, "--level", 99, status=2).err
+    assert cli(*arguments, "--level", 99.9, status=2).err.endswith("Give it as a fraction: 0.999 for 99.9%.\n")
+    assert "is an input" in cli(*arguments, "--contributions", "b.csv", status=2).err
+    cli(*arguments, "--level", 0.99, "--contributions", "out.xlsx")
+    assert pd.read_excel("out.xlsx")["var"].sum() == approx(250)
 
 
 @pytest.mark.parametrize("engine", ["vasicek", "student-t", "creditriskplus-mc", "creditriskplus-factors"])

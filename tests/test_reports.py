@@ -7,7 +7,7 @@ import openpyxl
 import pandas as pd
 import pytest
 from helpers import mixed_book, needs, yearly_rates
-from lossflow.reports.formats import amount
+from lossflow.reports.formats import Money, amount
 from playwright.sync_api import sync_playwright
 from pytest import approx
 
@@ -114,3 +114,10 @@ def test_the_terminal_shows_text_as_text(cli, stored):
     shown = cli("sql", "SELECT obligor_id FROM loans LIMIT 8", "--workspace", stored[0]).out
     assert "\x1b" not in shown
     assert "[bold]red" in shown
+
+
+def test_a_book_in_millions_is_spoken_of_in_its_true_size():
+    frame = mixed_book(3).rename(columns={"ead": "EAD (USD m)"})
+    for settings in ({}, {"currency": "USD"}):
+        money = Money(lossflow.load(frame, {}, config={"portfolio": settings}).portfolio.currency, 45_537)
+        assert (money.spoken(33_216), money(33_216), money.unit) == ("USD\u00a033.2bn", "33.22", "USD billions")

@@ -251,3 +251,9 @@ def test_the_command(cli, write):
     assert "standard deviations out" in cli(*arguments, "--loss", 1).out
     assert "Stressed" in cli(*arguments, "--factor", "a=2", "--default", "o1").out
     assert "NAME=NUMBER" in cli(*arguments, "--factor", "a", status=2).err
+
+
+def test_results_that_are_easily_misread_say_so():
+    position = lossflow.load(book([100.0, 1.0], [0.5, 0.01]), one_sector(0.8, 0.2))
+    assert "VaR falls" in lossflow.stress(position, default=["o0"])["stressed"]["warnings"][0]
+    assert "good year" in lossflow.stress(position, factors={"a": 3}, engine="vasicek")["stressed"]["warnings"][0]

@@ -35,9 +35,11 @@ def _position(
     return lossflow.load_run(subject, config=config, **options)
 
 
-def _write(path: Path, content: bytes) -> None:
+def _write(path: Path, content: bytes, inputs: list[Any]) -> None:
     from lossflow.store.workspace import write_whole
 
+    if any(given and Path(given).resolve() == path.resolve() for given in inputs):
+        raise InputError("is an input of this command", "Write to another file", source=str(path))
     write_whole(path, content)
 
 
@@ -60,7 +62,7 @@ def calc(
     ] = "euler",
 ) -> Document:
     """Run one engine, at once."""
-    from lossflow.reports.exports import csv_bytes
+    from lossflow.reports.exports import table_bytes
     from lossflow.services.calculation import records
 
     result = _position(portfolio, params, calibration, config, options).calc(
@@ -71,7 +73,7 @@ def calc(
         table = result.contributions(by or None, allocation)
         document |= {"groups": records(table)} if by else {}
         if contributions:
-            _write(contributions, csv_bytes(table))
+            _write(contributions, table_bytes(table, contributions.suffix), [portfolio, params, config])
     return document
 
 
@@ -92,7 +94,7 @@ def estimate(
             if out.suffix == ".json"
             else yaml.safe_dump(parameters, sort_keys=False, allow_unicode=True)
         )
-        _write(out, text.encode())
+        _write(out, text.encode(), [*(history or []), config])
     return found.to_dict()
 
 
@@ -138,7 +140,11 @@ def stress(
     macro: Annotated[str | None, typer.Option(metavar="FILE", help="Paths of the calibrated macro drivers")] = None,
     macro_year: Annotated[int | None, typer.Option(help="[default: the path's worst]")] = None,
     factor: Annotated[
-        list[str] | None, typer.Option(metavar="SECTOR=VALUE", help="Fix a sector's factor; repeatable")
+        list[str] | None,
+        typer.Option(
+            metavar="SECTOR=VALUE",
+            help="Fix a factor: γ above 1 is bad for CreditRisk+, a negative one for latent engines",
+        ),
     ] = None,
     default: Annotated[
         list[str] | None, typer.Option(metavar="OBLIGOR", help="This obligor defaults; repeatable")

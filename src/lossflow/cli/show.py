@@ -79,7 +79,7 @@ def calc(result: Document) -> None:
 def run(document: Document) -> None:
     book = document["portfolio"]
     dated = f" at {book['as_of']}" if book["as_of"] else ""
-    exposure = f"{book['currency'] or ''} {amount(book['ead'])}".strip()
+    exposure = amount(book["ead"]) + (f" in {book['currency']}" if book["currency"] else "")
     say(f"{book['name']}{dated}: {book['loans']:,} loans, {book['obligors']:,} obligors, exposure {exposure}", "")
     figures(document["results"])
     warnings([*document["warnings"], *(message for result in document["results"] for message in result["warnings"])])

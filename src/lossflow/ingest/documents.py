@@ -105,10 +105,12 @@ def validated(model: type[Model], document: Mapping[str, Any], name: str | None)
             if error["type"] == "extra_forbidden":
                 hint = suggestion(str(error["loc"][-1]), _field_names(model))
                 problems.append(Problem(f"there is no key '{key}'{hint}", "Correct or remove it", name))
-            else:
+            elif error["type"] != "too_short" or not error["input"]:
                 given = f" (it is {error['input']!r})" if isinstance(error["input"], int | float | str) else ""
                 message = error["msg"].removeprefix("Value error, ")
-                problems.append(Problem(scrubbed(f"{key}: {message}{given}".removeprefix(": ")), source=name))
+                in_percent = error["type"].startswith("less_than") and 0.9 < next(iter(error["ctx"].values())) <= 1
+                remedy = "Give it as a fraction: 0.999 for 99.9%" if in_percent else None
+                problems.append(Problem(scrubbed(f"{key}: {message}{given}".removeprefix(": ")), remedy, name))
         raise InputError(dict.fromkeys(problems)) from None
 
 

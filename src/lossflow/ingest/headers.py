@@ -67,8 +67,9 @@ SHARED_SIGNS = {"$": "USD CAD AUD NZD SGD HKD MXN ARS CLP COP", "¥": "JPY CNY",
 CURRENCY = "|".join([*CURRENCIES, *map(re.escape, SIGNS)])
 _PERCENT = r"%|(?<![a-z])(?:pct|per ?cent(?:age)?)(?![a-z])"
 _BASIS_POINTS = r"(?<![a-z])(?:bps?|basis[ _]points)(?![a-z])"
+_SCALE = r"(?:[\s_]+(?:k|m|mn|bn|thousands|millions))?"
 _SUFFIX = re.compile(
-    rf"\s*[(\[][^)\]]*[)\]]\s*$|[\s_,]*(?:(?<![a-z])in[\s_]+)?(?:{_PERCENT}|{_BASIS_POINTS}|(?<![a-z])(?:{CURRENCY}))\s*$",
+    rf"\s*[(\[][^)\]]*[)\]]\s*$|[\s_,]*(?:(?<![a-z])in[\s_]+)?(?:{_PERCENT}|{_BASIS_POINTS}|(?<![a-z])(?:{CURRENCY}){_SCALE})\s*$",
     re.IGNORECASE,
 )
 
@@ -79,12 +80,17 @@ def header_unit(header: str) -> Unit | None:
     return "basis_points" if re.search(_BASIS_POINTS, header, re.IGNORECASE) else None
 
 
-def header_currency(header: str) -> str | None:
-    """The currency with any scale after it, such as `USD m`. Amounts are never rescaled."""
-    found = re.search(
-        rf"(?<![a-z])({CURRENCY})(?![a-z])[\s_]*(k|mn?|bn|'?000s?|thousands?|millions?)?(?![a-z])", header, re.I
+def header_currency(header: str) -> str:
+    found = re.search(rf"(?<![a-z])({CURRENCY})(?![a-z])", header, re.IGNORECASE)
+    return SIGNS.get(found[1], found[1].upper()) if found else ""
+
+
+def header_scale(header: str) -> str:
+    """`k`, `m` or `bn` where the header says so. It only labels the amounts, which are never rescaled."""
+    words = {"k": "k|'?000s?|thousands?|tsd", "m": "m|mn|mm|mio|mln|millions?", "bn": "bn|mrd|billions?"}
+    return next(
+        (scale for scale, said in words.items() if re.search(rf"[^a-z\d]({said})(?![a-z\d])", header, re.I)), ""
     )
-    return found and " ".join(filter(None, (SIGNS.get(found[1], found[1].upper()), found[2])))
 
 
 def without_unit(header: str) -> str:

@@ -12,7 +12,15 @@ import numpy as np
 import pandas as pd
 
 from lossflow.errors import Problem
-from lossflow.ingest.headers import SHARED_SIGNS, SIGNS, find_header, header_currency, match_headers, without_unit
+from lossflow.ingest.headers import (
+    SHARED_SIGNS,
+    SIGNS,
+    find_header,
+    header_currency,
+    header_scale,
+    match_headers,
+    without_unit,
+)
 from lossflow.ingest.numbers import Numbers
 from lossflow.ingest.periods import read_moments
 from lossflow.ingest.table import Table, as_text, row_list
@@ -39,6 +47,7 @@ class LoanTable:
     excluded_ead: pd.Series = field(default_factory=pd.Series)
     negative_ead: float = 0.0
     currency: str | None = None
+    scale: str = ""
     as_of: date | None = None
 
     def complain(self, rows: Any, column: str, message: str, remedy: str) -> None:
@@ -61,6 +70,7 @@ def read_loans(
     _match_columns(read)
     excluded = _type_cells(read)
     _convert_currencies(read, excluded)
+    read.scale = header_scale(read.headers.get("ead", ""))
     read.excluded_ead = read.loans["ead"][excluded]
     if excluded.any():
         left_out = set(read.excluded_ead.index)
@@ -142,7 +152,7 @@ def _type_cells(read: LoanTable) -> np.ndarray:
         if name not in ("pd", "rating") or not {"pd", "rating"} <= set(read.headers):
             complete &= (loans[name] != "" if kinds[name] == "text" else loans[name].notna()).to_numpy(bool)
     labelled = {table.headers[0], *(read.headers[n] for n in ("obligor_id", "loan_id", "sector") if n in read.headers)}
-    stays = skip_totals(table, loans["ead"].to_numpy(), loans["obligor_id"], complete, sorted(labelled))
+    stays = skip_totals(table, loans, complete, sorted(labelled), settings.not_totals)
     totals = set(loans.index[~stays])
     table.problems = [problem for problem in table.problems if problem.row not in totals]
     read.loans = loans[stays] if totals else loans
@@ -150,14 +160,20 @@ def _type_cells(read: LoanTable) -> np.ndarray:
     for wanted, values in settings.exclude.items():
         if found := find_header(table.headers, read.headers.get(wanted, wanted), "portfolio.exclude", table.problems):
             codes, distinct = pd.factorize(table.text(found))
-            excluded |= np.isin([name_key(value) for value in distinct], [name_key(value) for value in values])[codes]
+            keys = [name_key(value) for value in distinct]
+            excluded |= np.isin(keys, [name_key(value) for value in values])[codes]
+            table.readings += [
+                f"No row has '{value}' in '{found}' to exclude{suggestion(value, distinct[:1000])}."
+                for value in values
+                if name_key(value) not in keys
+            ]
     return excluded
 
 
 def _convert_currencies(read: LoanTable, excluded: np.ndarray) -> None:
     settings, loans = read.settings, read.loans
     in_header = header_currency(read.headers.get("ead", ""))
-    read.currency = settings.currency or in_header
+    read.currency = settings.currency or in_header or None
     signs = loans.pop("currency_sign") if "currency_sign" in loans else None
     stated = None if settings.amounts_converted else loans.get("currency")
     if signs is not None:
@@ -167,7 +183,7 @@ def _convert_currencies(read: LoanTable, excluded: np.ndarray) -> None:
     codes, distinct = pd.factorize(stated)
     names = np.array([SIGNS.get(name, name.upper()) for name in distinct], dtype=object)
     used = sorted(set(names[np.unique(codes[~excluded & (loans["ead"].abs() > 0).to_numpy()])]) - {""})
-    target = (settings.currency or (in_header or "").partition(" ")[0]).upper()
+    target = (read.currency or "").upper()
     if not used or (
         len(used) == 1 and not settings.fx_rates and target in ("", used[0], *SHARED_SIGNS.get(used[0], "").split())
     ):
@@ -241,6 +257,9 @@ def _derive_pd(read: LoanTable, scale: Mapping[str, float]) -> None:
         rating = renames.get(find_rating(rating, renames) or "", rating)
         return find_rating(rating, scale) or rating
 
+    # rating_map may serve a transition matrix that is coarser than the scale.
+    unmapped = {rating: scale.get(find_rating(rating, scale) or "") for rating in loans["rating"].unique()}
+    own_pds = loans["rating"].map(unmapped).astype(np.float64)
     read.relabel("rating", on_scale, lambda _: ("", ""))
     needed = loans["pd"].isna() if "pd" in loans else pd.Series(True, loans.index)
     if "pd" not in loans and not scale:
@@ -248,7 +267,7 @@ def _derive_pd(read: LoanTable, scale: Mapping[str, float]) -> None:
             "has ratings and no PDs", "Give the scale with the setting portfolio.ratings or ratings_file"
         )
     read.headers.setdefault("pd", read.headers.get("rating", "pd"))
-    pds = loans["rating"].map(dict(scale)).astype(np.float64)
+    pds = loans["rating"].map(dict(scale)).astype(np.float64).fillna(own_pds)
     for rating in loans["rating"][needed & pds.isna() & (loans["rating"] != "") & bool(scale)].unique():
         message, remedy = (
             f"the scale lacks the rating '{rating}'",

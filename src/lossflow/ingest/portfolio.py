@@ -22,6 +22,7 @@ from lossflow.ingest.obligors import make_book, note_conflicts
 from lossflow.ingest.periods import read_moments
 from lossflow.ingest.sources import Sources, TableInput, too_large
 from lossflow.ingest.table import Table, as_text, read_table
+from lossflow.models import wording
 from lossflow.models.arrays import Floats, sum_by
 from lossflow.models.book import VALUE, Book, one_sector_each
 from lossflow.models.names import name_key, suggestion
@@ -37,6 +38,7 @@ RESULT_COLUMNS = ("level", "ead", "expected_loss", "unexpected_loss", "var", "es
 class Portfolio:
     """Validated loans, indexed by their row in the file, and the same as arrays for the engines.
 
+    `currency` ends in the scale that the EAD column's header names, as in `USD m`.
     `loans` has lossflow's columns under their own names, then the file's others. `reconciliation` accounts
     for every row and all exposure read. `readings` lists what was inferred, and `rejected` holds
     quarantined rows with their reasons.
@@ -123,7 +125,10 @@ class Portfolio:
         if self.rejected.empty:
             return ()
         held = self.reconciliation["quarantined"]
-        return (f"{held['rows']:,} bad rows with exposure of {held['ead']:,.6g} are in quarantine and in no figure.",)
+        return (
+            f"{held['rows']:,} bad rows with exposure of {wording.about(held['ead'])} are in quarantine and in no "
+            "figure.",
+        )
 
     def summary(self) -> dict[str, Any]:
         return {
@@ -199,7 +204,7 @@ def validate_snapshot(
         loans,
         book,
         read.as_of,
-        read.currency,
+        " ".join(filter(None, (read.currency, read.scale))) or None,
         reconciliation,
         readings,
         rejected,

@@ -2,60 +2,88 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
-from lossflow.ingest.table import Table
+from lossflow.ingest.table import Table, as_text, row_list
 from lossflow.models.arrays import Bools, Floats
+from lossflow.models.names import name_key
 
-_WORD = r"(?:(?:grand|sub)[- ]?)?(?:totals?|totale|totaal|sum|summe|zwischensumme|gesamt(?:summe)?)"
-_ALONE = rf"^\W*{_WORD}\W*$"
-_WITHIN = rf"^\W*{_WORD}\b|\b{_WORD}\W*$"
+_WORD = r"(?:(?:grand|sub|sous|zwischen|gesamt|teil)[- ]?)?(?:total[est]?|totaal|sum|summe|somme|suma|gesamt|ergebnis)"
+_LABEL = rf"^\W*{_WORD}\b\W*|\W*\b{_WORD}\W*$"
+_HINT = "(?i)tota|s[uo]m|gesamt|ergebnis"
 
 
-def skip_totals(table: Table, ead: Floats, obligor: pd.Series, complete: Bools, labelled: list[str]) -> Bools:
+def skip_totals(
+    table: Table, loans: pd.DataFrame, complete: Bools, labelled: Sequence[str], not_totals: Sequence[str]
+) -> Bools:
     """Take total rows out of the table, and return which rows stay.
 
-    A row is a total when it is labelled as one and lacks what a loan has, or when it is labelled or has no
-    obligor, and its amount is the sum of the loans above it, below it, or since the last total.
+    A row is suspect if a word such as Total starts or ends its label, or if its obligor is blank or is its
+    sector. It is a total if it equals the loans that it would sum, or is plainly labelled and lacks what a loan
+    has. A plain label on a complete row that does not add up is refused.
     """
-    alone, within = np.zeros((2, len(ead)), dtype=bool)
+    ead, obligor = loans["ead"].to_numpy(), loans["obligor_id"]
+    labels: dict[int, str] = {}
     for header in labelled:
         text = table.text(header)
-        hits = np.flatnonzero(text.str.contains("(?i)tota|sum|gesamt"))
-        within[hits] |= text.iloc[hits].str.contains(_WITHIN, case=False).to_numpy(bool)
-        alone[hits] |= text.iloc[hits].str.contains(_ALONE, case=False).to_numpy(bool)
-    candidates = np.flatnonzero(within | (obligor == "").to_numpy(bool))
+        for row in np.flatnonzero(text.str.contains(_HINT)).tolist():
+            if re.search(_LABEL, text.iloc[row], re.IGNORECASE) and text.iloc[row] not in not_totals:
+                labels[row] = text.iloc[row]
+    nameless = ((obligor == "") | (obligor == loans.get("sector", ""))).to_numpy(bool)
+    suspects = sorted({*labels, *(np.flatnonzero(nameless).tolist() if nameless.mean() <= 0.5 else ())})
     total = np.zeros(len(ead), dtype=bool)
-    if not len(candidates):
+    if not suspects:
         return ~total
     amounts = np.nan_to_num(ead)
-    running = np.append(0, np.cumsum(amounts))
-    taken, section, whole = 0.0, 0, running[-1]
-    for row in candidates.tolist():
-        sums = [(running[row] - running[section], row - section), (running[row] - taken, row)]
-        if row == 0:
-            sums.append((whole - amounts[0], len(ead) - 1))
-        # Each printed amount may be rounded by half a unit. A complete row must sum two loans or more,
-        # unless it is named after the one above, as Excel's "ACME Total" is.
-        follows = row > 0 and obligor.iloc[row].startswith(f"{obligor.iloc[row - 1]} ")
-        adds_up = amounts[row] != 0 and any(
-            abs(amounts[row] - value) <= min(0.5 * count, 1e-3 * abs(value))
-            and (count > 1 or not complete[row] or follows)
-            for value, count in sums
-        )
-        if adds_up or (within[row] and not complete[row] and (alone[row] or np.isnan(ead[row]))):
-            total[row], taken, section = True, taken + amounts[row], row + 1
-        elif (
-            within[row]
-            and len(ead) > 2
-            and amounts[row] > (0.5 if alone[row] else 0.9) * (whole - taken - amounts[row])
-        ):
-            table.complain(
-                [table.cells.index[row]],
-                None,
-                "is labelled as a total, but is not the sum of the loans",
-                "Remove the row; if it is an obligor, identify it without that word",
-            )
+    plain = {row for row, label in labels.items() if _names_a_group(table, row, label)}
+    for row in plain:
+        total[row] = not complete[row]
+    # An obligor called Total lies inside the sums of others, so try with and without the other suspects.
+    for breaks in (suspects, sorted(plain | set(np.flatnonzero(nameless).tolist()) & set(suspects)), None):
+        bounds = np.flatnonzero(total).tolist() if breaks is None else breaks
+        total[_adding_up(amounts, suspects, bounds, plain | {row for row in labels if not complete[row]})] = True
+    rest = amounts[~total].sum()
+    kept = [row for row in labels if not total[row]]
+    for row in kept:
+        if np.isnan(ead[row]) and not complete[row]:
+            total[row] = True
+        elif row in plain or (len(ead) > 2 and amounts[row] > 0.9 * (rest - amounts[row])):
+            message = f"'{labels[row]}' reads as a total, but is not the sum of the loans beside it"
+            remedy = "Remove the row, or if it is an obligor, list it in portfolio.not_totals"
+            table.complain([table.cells.index[row]], None, message, remedy)
+    if kept := [row for row in kept if not total[row]]:
+        table.readings.append(f"Taken as loans, though named like totals: {row_list(table.cells.index[kept])}.")
     table.skip(table.cells.index[total], "a total")
     return ~total
+
+
+def _names_a_group(table: Table, row: int, label: str) -> bool:
+    """Whether the label is the word alone, or the word and something in a row next to it, as in `Energy Total`."""
+    group = name_key(re.sub(_LABEL, "", label, flags=re.IGNORECASE))
+    beside = table.cells.iloc[[place for place in (row - 1, row + 1) if 0 <= place < len(table.cells)]]
+    return not group or group in {name_key(cell) for _, column in beside.items() for cell in as_text(column)}
+
+
+def _adding_up(amounts: Floats, suspects: list[int], breaks: list[int], may_sum_one: set[int]) -> list[int]:
+    """The suspects that equal the loans above or below them up to a break, all loans above, or all loans."""
+    is_loan = np.ones(len(amounts), dtype=bool)
+    is_loan[breaks] = False
+    running, counted = (np.append(0, np.cumsum(values)) for values in (amounts * is_loan, is_loan))
+    edges, found = np.array([-1, *breaks, len(amounts)]), []
+    for row in suspects:
+        first, last = edges[np.searchsorted(edges, row) - 1] + 1, edges[np.searchsorted(edges, row, side="right")]
+        above, below = (first, row), (row + 1, last)
+        for spans in ([above], [below], [(0, row)], [(0, row), (row + 1, len(amounts))]):
+            value, count = (sum(sums[end] - sums[start] for start, end in spans) for sums in (running, counted))
+            # Each printed amount may be rounded by half a unit. One equal neighbour can be chance.
+            if (
+                value
+                and abs(amounts[row] - value) <= min(0.5 * count, 1e-3 * abs(value))
+                and (count > 1 or row in may_sum_one)
+            ):
+                found.append(row)
+    return found

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse, special
 
 from lossflow.errors import InputError
-from lossflow.models import latent
+from lossflow.models import latent, wording
 from lossflow.models.arrays import Floats, distinct_rows, sum_by
 from lossflow.models.book import Book, quadratic_forms
 from lossflow.models.correlation import to_correlation, without_negative_eigenvalues
@@ -101,7 +101,8 @@ def most_likely_economy(sampler: Any, exposure: Floats, loss: float) -> tuple[Fl
             solutions.append(fit.x)
     if not solutions:
         raise InputError(
-            f"no state of the factors gives a mean loss of {loss:,.6g} on the performing loans", "Try another amount"
+            f"no state of the factors gives a mean loss of {wording.about(loss)} on the performing loans",
+            "Try another amount",
         )
     normals = min(solutions, key=lambda z: float(z @ z))
     return normals, sampler.drivers.economy(normals[None]), pds(normals)[grade][np.argsort(sampler.order)]

@@ -78,7 +78,10 @@ def _current_ratings(book: Book, migration: Migration) -> np.ndarray:
         name for name, own in found.items() if own is None or find_rating(own, migration.transitions) is None
     ]:
         raise InputError(
-            Problem(f"the transition matrix has no row for '{name}'", "Map it with portfolio.rating_map")
+            Problem(
+                f"the transition matrix has no row for '{name}'",
+                "Map it with portfolio.rating_map, or give a matrix without names its `labels`",
+            )
             for name in missing
         )
     return np.array([ratings.index(own) if (own := found.get(name)) else -1 for name in book.ratings])[book.rating]

@@ -93,9 +93,14 @@ def load(
         open_store(workspace, settings), calibration, snapshot_date(table, settings.portfolio), settings
     )
     parameters, readings = read_settled_parameters(found["parameters"], settings, sources)
-    return Position(
-        validate_snapshot(table, settings.portfolio, sources, parameters), parameters, settings, (*warnings, *readings)
-    )
+    try:
+        snapshot = validate_snapshot(table, settings.portfolio, sources, parameters)
+    except InputError as error:
+        used = f"calibration {found['calibration_id']} ('{found['name']}')"
+        raise InputError(
+            replace(p, message=p.message.replace("the calibration", used)) for p in error.problems
+        ) from None
+    return Position(snapshot, parameters, settings, (*warnings, *readings))
 
 
 def stored_position(store: Store, run: str) -> tuple[Document, Position]:

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from lossflow.errors import InputError
 from lossflow.reports import exports, pages
 from lossflow.store import queries
 from lossflow.store.database import Store
@@ -60,6 +61,14 @@ def _rejected(rows: pd.DataFrame) -> pd.DataFrame:
 
 def export_run(store: Store, run: str, kind: exports.Format, target: Path | None) -> list[Path]:
     """One workbook, or a folder with a file for each table."""
+    if target and (
+        target.suffix.lower() != ".xlsx" if kind == "xlsx" else target.is_file() or target.suffix == f".{kind}"
+    ):
+        raise InputError(
+            "does not suit the format",
+            "Name an .xlsx file, or a folder with --format csv or parquet",
+            source=str(target),
+        )
     with store.session() as session:
         found = queries.find_run(session, run)
         tables = {
@@ -75,8 +84,10 @@ def export_run(store: Store, run: str, kind: exports.Format, target: Path | None
     if kind == "xlsx":
         files = {target or Path(f"{found['run_id']}.xlsx"): exports.workbook_bytes(tables)}
     else:
-        encode = exports.csv_bytes if kind == "csv" else exports.parquet_bytes
-        files = {(target or Path(found["run_id"])) / f"{name}.{kind}": encode(table) for name, table in tables.items()}
+        files = {
+            (target or Path(found["run_id"])) / f"{name}.{kind}": exports.table_bytes(table, f".{kind}")
+            for name, table in tables.items()
+        }
     for path, content in files.items():
         write_whole(path, content)
     return list(files)

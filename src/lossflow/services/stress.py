@@ -14,10 +14,12 @@ from scipy import special
 from lossflow.errors import InputError
 from lossflow.ingest.documents import anchored, validated
 from lossflow.ingest.sources import Sources
+from lossflow.models import wording
 from lossflow.models.conditioning import most_likely_economy
 from lossflow.models.correlation_effect import correlation_effect
 from lossflow.models.engines import Job, compute, find_engine
 from lossflow.models.loadings import factor_model
+from lossflow.models.results import Result
 from lossflow.schemas.scenarios import Measure, Reverse, Scenario
 from lossflow.services.calculation import Position
 from lossflow.services.scenarios import Shocked, shock
@@ -54,6 +56,7 @@ def apply_scenario(position: Position, scenario: Scenario, sources: Sources) -> 
         found = {**search.model_dump(), "size": size, "level": position.settings.headline_level}
     state = shock(position, scenario, engine, sources)
     base, stressed = (position.calc(engine), compute(engine, state.book, state.parameters, position.settings.options))
+    state.warnings += _surprises(scenario, base, stressed)
     # Fixing factors takes risk away by assumption, so there is no rise to explain.
     split = None if scenario.factors else _split(position, state, engine)
     return {
@@ -66,6 +69,19 @@ def apply_scenario(position: Position, scenario: Scenario, sources: Sources) -> 
         **state.details,
         **found,
     }
+
+
+def _surprises(scenario: Scenario, base: Result, stressed: Result) -> list[str]:
+    """Results that are right for the model, and easily taken for something else."""
+    if scenario.factors and stressed.expected_loss < base.expected_loss:
+        bad = "negative" if find_engine(base.engine).family == "latent" else "above 1"
+        return [f"These factors describe a good year: for the {base.engine} engine, bad values are {bad}."]
+    if scenario.default and stressed.levels[-1].var < base.levels[-1].var and not find_engine(base.engine).simulated:
+        return [
+            "VaR falls because the base case lets these obligors default more than once, and the stress only once. "
+            "Use a simulation engine for this scenario."
+        ]
+    return []
 
 
 def _split(position: Position, state: Shocked, engine: str) -> dict[str, Any] | None:
@@ -111,8 +127,8 @@ def _smallest_shock(position: Position, scenario: Scenario, search: Reverse, eng
         below = above
     else:
         raise InputError(
-            f"no {search.vary} up to {furthest:g} takes {search.measure} to {search.target:,.6g}; "
-            f"the most is {search.target + best:,.6g}",
+            f"no {search.vary} up to {furthest:g} takes {search.measure} to {wording.about(search.target)}; "
+            f"the most is {wording.about(search.target + best)}",
             "Vary another shock",
         )
     size = brentq(gap, below, above, xtol=1e-6, rtol=1e-3 if find_engine(engine).simulated else 1e-7)
@@ -135,7 +151,8 @@ def likely_states(position: Position, loss: float, *, engine: str | None = None)
     certain, performing = float(book.exposure[book.pd >= 1].sum()), book.select(at_risk)
     if not certain < loss < certain + performing.exposure.sum():
         raise InputError(
-            f"the book's loss lies between {certain:,.6g} and {certain + performing.exposure.sum():,.6g}",
+            f"the book's loss lies between {wording.about(certain)} and "
+            f"{wording.about(certain + performing.exposure.sum())}",
             "Choose an amount there",
         )
     job = Job(engine, performing, parameters.changed(collateral={}), position.settings.options, allocate=False)

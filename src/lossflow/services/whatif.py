@@ -18,6 +18,7 @@ from lossflow.models.arrays import Floats
 from lossflow.models.book import Book
 from lossflow.models.engines import compute, find_engine
 from lossflow.models.results import Result
+from lossflow.reports.formats import split_currency
 from lossflow.schemas.inputs import Reading
 from lossflow.schemas.scenarios import Deal
 from lossflow.services.calculation import Position
@@ -53,6 +54,13 @@ def apply_deal(position: Position, deal: Deal, sources: Sources, add: TableInput
     book = position.book
     if add is not None:
         loans = _read_loans(add, deal, position, sources)
+        if (
+            split_currency(loans.currency)[1] != split_currency(portfolio.currency)[1]
+            and loans.headers.get("ead") != "ead"
+        ):
+            raise InputError(
+                f"the deal is in {loans.currency}, and the book in {portfolio.currency}", "Give both in one unit"
+            )
         book = replace(position, portfolio=joined(portfolio, loans)).book
         before, after = np.append(before, np.zeros(len(loans.loans))), np.append(after, loans.book.loans.ead)
         if (book.pd[: len(position.book)] != position.book.pd).any():
@@ -105,7 +113,7 @@ def _read_loans(add: TableInput, deal: Deal, position: Position, sources: Source
         header_row=None,
         table=None,
         query=None,
-        currency=settings.currency or position.portfolio.currency,
+        currency=settings.currency or split_currency(position.portfolio.currency)[0] or None,
     )
     if deal.add_file:
         shared = shared.changed(**deal.add_file.model_dump(include=set(Reading.model_fields), exclude_defaults=True))

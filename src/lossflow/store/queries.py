@@ -115,8 +115,11 @@ def run_document(session: Session, wanted: str) -> Document:
         "SELECT engine, document, curve FROM results WHERE record = ? ORDER BY position", run["record"]
     )
     sections = session.rows("SELECT name, content FROM sections WHERE record = ? ORDER BY position", run["record"])
+    calibrated = session.first("SELECT attempt_id FROM calibrations WHERE calibration_id = ?", run["calibration_id"])
+    inputs = attempt_document(session, calibrated["attempt_id"])["inputs"] if calibrated else []
     return {
         **run,
+        "calibration_inputs": [{**given, "role": f"calibration's {given['role']}"} for given in inputs],
         **_lineage(session, run, run["run_id"]),
         "results": [json.loads(result["document"]) for result in results],
         "curves": {result["engine"]: json.loads(result["curve"]) for result in results},
@@ -125,16 +128,13 @@ def run_document(session: Session, wanted: str) -> Document:
 
 
 def trace(session: Session, wanted: str) -> Document:
-    """An attempt, a calibration, or a run with the inputs of its calibration too."""
+    """An attempt, a calibration or a run, by the form of its id."""
     if wanted.startswith("att-"):
         return attempt_document(session, wanted)
     if wanted.startswith("cal-"):
         return calibration_document(session, wanted)
     run = run_document(session, wanted)
     del run["curves"]
-    if run["calibration_id"]:
-        attempt = attempt_document(session, find_calibration(session, run["calibration_id"])["attempt_id"])
-        run["calibration_inputs"] = [{**given, "role": f"calibration's {given['role']}"} for given in attempt["inputs"]]
     return run
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from lossflow.errors import InputError
+from lossflow.models import wording
 from lossflow.models.analytic.claims import LossModel, round_to_grid
 from lossflow.models.analytic.panjer import cross_check
 from lossflow.models.analytic.solver import Solution, solve
@@ -51,7 +52,8 @@ def banding_warnings(solution: Solution, options: Options, variance: float, unba
     if max(abs(change), step) <= 1e-3:
         return []
     return [
-        f"The loss unit {options.loss_unit:,.6g} is coarse: banding changes the deviation by {change:+.2%}, and "
+        f"The loss unit {wording.about(options.loss_unit)} is coarse: banding changes the deviation by "
+        f"{change:+.2%}, and "
         f"one step is {lattice.unit / top.es:.2%} of the highest ES. Leave it unset for converged figures."
     ]
 
@@ -61,8 +63,9 @@ def poisson_warnings(book: Book, solution: Solution, poisson: float, bernoulli: 
     warnings = []
     if poisson > (1 + NOTICEABLE) * bernoulli:
         warnings.append(
-            f"The Poisson approximation lets an obligor default more than once: it puts UL at {poisson:,.6g}, "
-            f"where single defaults give {bernoulli:,.6g} ({1 - bernoulli / poisson:.1%} less). "
+            "The Poisson approximation lets an obligor default more than once: it puts UL at "
+            f"{wording.about(poisson)}, "
+            f"where single defaults give {wording.about(bernoulli)} ({1 - bernoulli / poisson:.1%} less). "
             "The creditriskplus-mc engine measures the effect on the tail."
         )
     random_lgd = solution.whole.lattice.model.severity or book.loans.lgd_volatility is not None
@@ -71,9 +74,9 @@ def poisson_warnings(book: Book, solution: Solution, poisson: float, bernoulli: 
     tail = top.tail if most <= top.var else solution.whole
     beyond = float(tail.exceedance(np.array([most]))[0])
     if beyond > (1e-12 if warnings else 1e-3 * (1 - top.level)):
-        excess = f"; ES at {top.level:.5%} lies {top.es / most - 1:.1%} above it" if top.es > most else ""
+        excess = f"; ES at {wording.level(top.level)} lies {top.es / most - 1:.1%} above it" if top.es > most else ""
         warnings.append(
-            f"With probability {beyond:.2g} the model loses more than the {most:,.6g} "
+            f"With probability {beyond:.2g} the model loses more than the {wording.about(most)} "
             f"that the performing obligors can lose{excess}."
         )
-    return warnings
+    return [" ".join(warnings)] if warnings else []

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from lossflow.errors import InputError
+from lossflow.models import wording
 from lossflow.models.analytic import euler, outcome
 from lossflow.models.analytic.claims import LossModel, Stream, make_stream
 from lossflow.models.analytic.moments import own_lgd_variance
@@ -60,7 +61,7 @@ def run(job: Job) -> Result:
     if probabilities[means.argmax()] > 1 - job.options.levels[-1]:
         warnings.append(
             f"The worst of the {len(states)} states has probability {probabilities[means.argmax()]:.2g}, so at "
-            f"{job.options.levels[-1]:.5%} the tail holds no economy worse than that state."
+            f"{wording.level(job.options.levels[-1])} the tail holds no economy worse than that state."
         )
     allocation = None
     if job.allocate:

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lossflow.models import wording
 from lossflow.models.arrays import Floats, Ints
 from lossflow.models.book import Book
 from lossflow.models.results import Risk
@@ -51,7 +52,8 @@ def unseen_default_warnings(book: Book, risks: Sequence[Risk], scenarios: int) -
         at_least = float(book.pd[rare] @ np.maximum(book.exposure[rare] - risk.var, 0)) / (1 - risk.level)
         if at_least > max(risk.es_se or 0, NEGLIGIBLE_SHARE_OF_ES * risk.es):
             return [
-                f"Obligors that seldom default in {scenarios:,} scenarios carry about {at_least:,.4g} of ES at "
-                f"{risk.level:.5%}, so ES, UL and their errors are unsure. Turn importance sampling on."
+                f"Obligors that seldom default in {scenarios:,} scenarios carry about {wording.about(at_least)} "
+                "of ES at "
+                f"{wording.level(risk.level)}, so ES, UL and their errors are unsure. Turn importance sampling on."
             ]
     return []

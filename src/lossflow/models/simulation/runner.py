@@ -11,6 +11,7 @@ from typing import Protocol
 import numpy as np
 from scipy import special
 
+from lossflow.models import wording
 from lossflow.models.arrays import Floats, Ints
 from lossflow.models.engines import Job
 from lossflow.models.options import Options
@@ -195,11 +196,15 @@ def _scenarios_for_precision(
 def _thin_tail_warnings(effective: float, sample: Sample, risk: Risk, job: Job) -> list[str]:
     if effective < FEW_TAIL_SCENARIOS:
         return [
-            f"The tail at {risk.level:.5%} rests on about {effective:.0f} scenarios, so its errors are unsure. "
+            f"The tail at {wording.level(risk.level)} rests on about {effective:.0f} scenarios, so its errors are "
+            "unsure. "
             "Simulate more."
         ]
     if risk.es < (1 - 1e-9) * job.book.exposure.sum():
-        return [f"None of the {len(sample.losses):,} scenarios lies beyond the VaR at {risk.level:.5%}. Simulate more."]
+        return [
+            f"None of the {len(sample.losses):,} scenarios lies beyond the VaR at {wording.level(risk.level)}. "
+            "Simulate more."
+        ]
     return []
 
 
