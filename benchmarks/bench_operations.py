@@ -1,5 +1,6 @@
 """What-if latency, the store at 10 and at 1,000 runs, a million-loan report, and a run against an empty flow."""
 
+import json
 import os
 import tempfile
 import time
@@ -85,7 +86,17 @@ def start_a_run():
 
 store_runs(10)
 few = wall(list_runs), wall(start_a_run)
-store_runs(990)
+with open_store(workspace).session(write=True) as session:
+    # The first run's three records again under new ids, in one session, which saves minutes of opening the file.
+    records = session.rows("SELECT record, kind, manifest FROM records WHERE record BETWEEN 1 AND 3 ORDER BY record")
+    parts = [
+        {name: session.of_record(name, record["record"]) for name in json.loads(record["manifest"])}
+        for record in records
+    ]
+    for number in range(990):
+        for record, tables in zip(records, parts, strict=True):
+            ids = {"attempt_id": f"att-{number}", "run_id": f"run-{number}"}
+            session.append(record["kind"], ids["run_id"], {name: table.assign(**ids) for name, table in tables.items()})
 for title, before, after in zip(("Listing", "Starting a run"), few, (wall(list_runs), wall(start_a_run)), strict=True):
     row(
         f"{title} with 1,000 runs stored",

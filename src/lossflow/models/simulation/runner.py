@@ -137,8 +137,7 @@ def simulate(job: Job, sampler: Sampler, warnings: list[str], means: Floats | No
 
 
 def _pieces(chunks: list[Chunk]) -> list[list[Chunk]]:
-    size = math.ceil(len(chunks) / PIECES)
-    return [chunks[start : start + size] for start in range(0, len(chunks), size)]
+    return [[chunks[index] for index in part] for part in np.array_split(range(len(chunks)), min(PIECES, len(chunks)))]
 
 
 def _draw(plan: Plan, chunks: list[Chunk]) -> Floats:
