@@ -89,3 +89,4 @@ def test_a_finished_run_outlasts_a_client_that_holds_the_file(cli, workspace, mo
     assert report.stem in str(caught.value)
     assert lossflow.verify()["ok"]
     assert lossflow.replay()["identical"]
+    assert lossflow.sql("SELECT status FROM attempt_log").status.tolist() == ["failed", "failed"]

@@ -147,7 +147,7 @@ class Parameters(Strict):
         values = [getattr(sector, key) for sector in look_up(self.sectors, names, "sector", riskless)]
         if missing := [name for name, value in zip(names, values, strict=True) if value is None]:
             raise InputError(
-                Problem(f"sector '{name}' has no {key}, which this engine needs", "Add it to the parameters")
+                Problem(f"sector '{name}' has no {key}, which this engine needs", "Add it, or choose another engine")
                 for name in missing
             )
         return np.array(values, dtype=np.float64)

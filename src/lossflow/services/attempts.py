@@ -24,10 +24,10 @@ from lossflow.errors import InputError, LossflowError, StoreError
 from lossflow.ingest.secrets import scrubbed, without_url_secrets
 from lossflow.ingest.sources import Sources
 from lossflow.schemas.settings import Settings
-from lossflow.services.loading import open_store
 from lossflow.services.settings import Config, load_settings
-from lossflow.store.database import Rows, Store, now
-from lossflow.store.recovery import append_or_keep, running_lock
+from lossflow.store.database import Rows, Store, StoreBusyError, now
+from lossflow.store.recovery import append_or_keep, recover, running_lock
+from lossflow.store.workspace import Workspace
 from lossflow.version import __version__
 
 DOCUMENTS = ("settings", "parameters")
@@ -141,13 +141,14 @@ def attempting(
     flow: str, start: Mapping[str, Any], config: Config, workspace: str | None, overrides: Mapping[str, Any] | None
 ) -> Iterator[Attempt]:
     """Record the start, and the end however it comes. `start` holds `trigger`, `prefect_run` and `arguments`."""
-    sources, settings, refusal = Sources(), Settings(), None
+    sources, settings = Sources(), Settings()
+    refusal: LossflowError | None = None
     try:
         settings = load_settings(config, workspace, overrides, sources)
     except InputError as error:
         refusal = error
     sources.limits = settings.input_limits
-    attempt = Attempt(open_store(workspace, settings), settings, sources)
+    attempt = Attempt(Store(Workspace.at(workspace), settings.service.lock_seconds), settings, sources)
     row = {
         "attempt_id": attempt.id,
         "flow": flow,
@@ -157,14 +158,16 @@ def attempting(
         "environment": environment(),
         **start,
     }
-    with attempt.store.session(write=True) as session:
+    with attempt.store.locked():
         running = running_lock(attempt.store, attempt.id)
         running.acquire()
-        session.append("attempt", attempt.id, {"attempts": [row]})
+        if not attempt.record("attempt", attempt.id, {"attempts": [row]}):
+            refusal = refusal or StoreBusyError.held(attempt.store)
     try:
         try:
             if refusal is not None:
                 raise refusal
+            recover(attempt.store)
             yield attempt
         except BaseException as error:
             attempt.interrupted.set()

@@ -39,6 +39,13 @@ OWN_LOCK_SECONDS = 1800
 class StoreBusyError(StoreError):
     """Another program holds the database file."""
 
+    @classmethod
+    def held(cls, store: Store) -> StoreBusyError:
+        return cls(
+            f"Another program has held {store.workspace.database} for {store.wait_seconds:g} seconds. "
+            "Close the SQL client or notebook that has it open."
+        )
+
 
 def now() -> str:
     return datetime.now(UTC).isoformat(timespec="milliseconds")
@@ -174,10 +181,7 @@ class Store:
                 if not any(sign in str(error) for sign in ("set lock", "another process", "different configuration")):
                     raise
                 if time.monotonic() > deadline:
-                    raise StoreBusyError(
-                        f"Another program has held {self.workspace.database} for {self.wait_seconds:g} seconds. "
-                        "Close the SQL client or notebook that has it open."
-                    ) from error
+                    raise StoreBusyError.held(self) from error
                 time.sleep(0.2)
 
     def _create(self) -> None:
