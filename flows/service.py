@@ -159,7 +159,10 @@ def _watch(api: httpx.Client, workspace: Workspace, settings: Settings, pause: C
                 else:
                     message, rest = "The inbox was not finished, and will be tried again.", PAUSE_AFTER_FAILURE
             owed = False
-        except (LossflowError, httpx.HTTPError) as error:
+        except httpx.HTTPError:
+            # Prefect answers 503 while its own database is busy.
+            message, rest = "Prefect's server is busy; trying again.", 3
+        except LossflowError as error:
             message, rest = f"{error} Trying again in a minute.", PAUSE_AFTER_FAILURE
         if message not in (None, said):
             say(f"{time.strftime('%Y-%m-%d %H:%M:%S')} {message}")
