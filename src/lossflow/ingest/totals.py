@@ -33,8 +33,9 @@ def skip_totals(
         for row in np.flatnonzero(text.str.contains(_HINT)).tolist():
             if re.search(_LABEL, text.iloc[row], re.IGNORECASE) and text.iloc[row] not in not_totals:
                 labels[row] = text.iloc[row]
-    nameless = ((obligor == "") | (obligor == loans.get("sector", ""))).to_numpy(bool)
-    suspects = sorted({*labels, *(np.flatnonzero(nameless).tolist() if nameless.mean() <= 0.5 else ())})
+    unnamed = ((obligor == "") | (obligor == loans.get("sector", ""))).to_numpy(bool)
+    nameless = set(np.flatnonzero(unnamed).tolist()) if unnamed.mean() <= 0.5 else set()
+    suspects = sorted({*labels, *nameless})
     total = np.zeros(len(ead), dtype=bool)
     if not suspects:
         return ~total
@@ -42,10 +43,11 @@ def skip_totals(
     plain = {row for row, label in labels.items() if _names_a_group(table, row, label)}
     for row in plain:
         total[row] = not complete[row]
+    may_sum_one = plain | {row for row in labels if not complete[row]}
     # An obligor called Total lies inside the sums of others, so try with and without the other suspects.
-    for breaks in (suspects, sorted(plain | set(np.flatnonzero(nameless).tolist()) & set(suspects)), None):
-        bounds = np.flatnonzero(total).tolist() if breaks is None else breaks
-        total[_adding_up(amounts, suspects, bounds, plain | {row for row in labels if not complete[row]})] = True
+    for breaks in (suspects, sorted(plain | nameless)):
+        total[_adding_up(amounts, suspects, breaks, may_sum_one)] = True
+    total[_adding_up(amounts, suspects, np.flatnonzero(total).tolist(), may_sum_one)] = True
     rest = amounts[~total].sum()
     kept = [row for row in labels if not total[row]]
     for row in kept:

@@ -15,7 +15,7 @@ from lossflow.models.arrays import Floats, Ints
 from lossflow.models.book import Book, Loans
 from lossflow.models.correlation import nearest_correlation
 from lossflow.models.names import name_key
-from lossflow.models.parameters import SPECIFIC, Parameters, expand_correlation, nested_map
+from lossflow.models.parameters import ALL_COLLATERAL, SPECIFIC, Parameters, expand_correlation, nested_map
 
 CAUSES = ("new_business", "exits", "exposure", "pd", "lgd", "sector", "calibration")
 
@@ -197,7 +197,7 @@ def covering(parameters: Parameters, other: Parameters, book: Book) -> Parameter
             {name_key(name): value for name, value in getattr(side, section).items()} for side in (parameters, other)
         )
         names = tuple(name for name in names if name_key(name) != SPECIFIC)
-        if not own or "all" in own or all(name_key(name) in own for name in names):
+        if not own or ALL_COLLATERAL in own or all(name_key(name) in own for name in names):
             continue
         changes = {section: {name: (others | own).get(name_key(name), {"severity_volatility": 0}) for name in names}}
         for key in keys:

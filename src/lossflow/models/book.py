@@ -82,6 +82,11 @@ class Book:
     def expected_loss(self) -> Floats:
         return self.pd * self.exposure
 
+    @property
+    def at_risk(self) -> Bools:
+        """The obligors that may or may not default, and have something to lose."""
+        return (self.pd > 0) & (self.pd < 1) & (self.exposure > 0)
+
     @cached_property
     def specific_weight(self) -> Floats:
         remainder: Floats = 1 - self.weights @ np.ones(len(self.sectors))

@@ -18,7 +18,7 @@ from lossflow.models.book import Book
 from lossflow.models.correlation import nearest_correlation
 from lossflow.models.engines import ENGINES, find_engine
 from lossflow.models.names import name_key, suggestion
-from lossflow.models.parameters import ALL_COLLATERAL, Parameters, nested_map
+from lossflow.models.parameters import ALL_COLLATERAL, SPECIFIC, Parameters, nested_map
 from lossflow.schemas.scenarios import FirmShock, Scenario
 from lossflow.services.calculation import Position
 
@@ -213,7 +213,7 @@ def _shock_dependence(state: Shocked, scenario: Scenario, family: str, chosen: n
             )
     if scenario.correlation_uplift:
         key = "factor_correlation" if family == "latent" else "sector_correlation"
-        names = [name for name in (family == "latent" and book.factors) or book.sectors if name_key(name) != "specific"]
+        names = [name for name in (family == "latent" and book.factors) or book.sectors if name_key(name) != SPECIFIC]
         matrix = parameters.matrix(key, names)
         moved = np.array([not scenario.sectors or name_key(name) in keys for name in names])
         if scenario.sectors and moved.sum() < 2:

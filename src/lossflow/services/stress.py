@@ -147,8 +147,7 @@ def likely_states(position: Position, loss: float, *, engine: str | None = None)
     actuarial, parameters = find_engine(engine).family == "actuarial", position.parameters
     if engine in ("vasicek", "creditriskplus-independent"):
         parameters = parameters.changed(factor_correlation=1.0, sector_correlation=0.0)
-    at_risk = (book.pd > 0) & (book.pd < 1) & (book.exposure > 0)
-    certain, performing = float(book.exposure[book.pd >= 1].sum()), book.select(at_risk)
+    certain, performing = float(book.exposure[book.pd >= 1].sum()), book.select(book.at_risk)
     if not certain < loss < certain + performing.exposure.sum():
         raise InputError(
             f"the book's loss lies between {wording.about(certain)} and "

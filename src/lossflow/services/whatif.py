@@ -153,10 +153,8 @@ def _on_one_grid(position: Position, engine: str, after: Book, level: float) -> 
     base = position.calc(engine, levels=[level], cross_check=False)
     grids = base.details.get("checks", {}).get("grids")
     if grids and base.options.loss_unit is None:
-        unit, span = (
-            grids[0]["loss_unit"],
-            base.levels[0].es + float(np.abs(after.exposure.sum() - position.book.exposure.sum())),
-        )
+        unit = grids[0]["loss_unit"]
+        span = base.levels[0].es + abs(float(after.exposure.sum() - position.book.exposure.sum()))
         if span < 50 * base.levels[0].es:
             base = position.calc(
                 engine,

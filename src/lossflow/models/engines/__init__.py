@@ -76,7 +76,7 @@ def compute(
 ) -> Result:
     """Run an engine. Obligors with PD 1 are a certain loss; those with PD 0 or no exposure add no risk."""
     module, function = find_engine(engine).function.split(":")
-    at_risk = (book.pd > 0) & (book.pd < 1) & (book.exposure > 0)
+    at_risk = book.at_risk
     if not find_engine(engine).default_only:
         at_risk = (book.pd < 1) & (book.by_obligor(book.loans.ead) > 0)
     variants = None if variants is None else variants[at_risk]
