@@ -15,10 +15,10 @@ os.environ.pop("PREFECT_API_URL", None)
 
 import lossflow
 from lossflow.flows.server import Server
-from lossflow.services import running
-from lossflow.services.attempts import attempting
-from lossflow.services.limits import limits
-from lossflow.services.loading import open_store
+from lossflow.pipeline import running
+from lossflow.pipeline.attempts import attempting
+from lossflow.analysis.limits import limits
+from lossflow.pipeline.loading import open_store
 from lossflow.store import queries
 
 

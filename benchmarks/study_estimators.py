@@ -8,7 +8,7 @@ from scipy import special, stats
 
 import lossflow
 from lossflow.calibration.estimate import estimate
-from lossflow.models.uncertainty import parameter_intervals
+from lossflow.analysis.uncertainty import parameter_intervals
 from lossflow.schemas.calibration import CalibrationSettings
 from lossflow.schemas.history import Evidence, History
 

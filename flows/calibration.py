@@ -2,9 +2,10 @@
 
 from typing import Any
 
+from prefect import flow
+
 from lossflow.tasks import calibration as steps
 from lossflow.tasks.recording import finished, recorded, retrying
-from prefect import flow
 
 
 @flow(name="lossflow-calibration", persist_result=False)

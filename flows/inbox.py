@@ -2,14 +2,15 @@
 
 from typing import Any
 
-from lossflow.flows.portfolio import portfolio_flow
 from prefect import flow
 
+from lossflow.analysis.settings import load_settings
 from lossflow.errors import InputError
-from lossflow.services import inbox, reporting
-from lossflow.services.attempts import message_of
-from lossflow.services.loading import open_store
-from lossflow.services.settings import load_settings
+from lossflow.flows.portfolio import portfolio_flow
+from lossflow.operations import inbox
+from lossflow.pipeline import reporting
+from lossflow.pipeline.attempts import message_of
+from lossflow.pipeline.loading import open_store
 from lossflow.store.database import StoreBusyError
 
 

@@ -10,16 +10,15 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
 
-from lossflow.flows.server import Server, is_healthy
-
 from lossflow.errors import InputError, TransientError
-from lossflow.store.workspace import Workspace
+from lossflow.flows.server import Server, is_healthy
+from lossflow.workspace import Workspace
 
 if TYPE_CHECKING:
-    from lossflow.ingest.sources import Location, TableInput
-    from lossflow.services.calculation import Params
-    from lossflow.services.estimation import Histories
-    from lossflow.services.settings import Config
+    from lossflow.analysis.calculation import Params
+    from lossflow.analysis.estimation import Histories
+    from lossflow.analysis.settings import Config
+    from lossflow.ingest.sources.opening import Location, TableInput
 
 progress = logging.getLogger("lossflow.progress")
 TEMPORARY = {
@@ -62,10 +61,11 @@ def orchestrated(workspace: Workspace) -> Iterator[None]:
     if url is None and not (_temporary and _temporary[-1].process.poll() is None):
         _temporary.append(Server.start(workspace.scratch("") / "prefect.log", TEMPORARY))
     # The slow imports load while the server starts.
-    import lossflow.flows.portfolio  # noqa: F401
-    from lossflow.schemas.gates import great_expectations
     from prefect import get_client
     from prefect.settings import PREFECT_API_URL, temporary_settings
+
+    import lossflow.flows.portfolio  # noqa: F401
+    from lossflow.schemas.gates import great_expectations
 
     great_expectations()
     if url is None:
@@ -85,8 +85,8 @@ class _Arguments:
         self.folder, self.count = Path(folder), 0
 
     def table(self, given: TableInput, name: str) -> str:
-        from lossflow.ingest.remote import parquet_bytes
-        from lossflow.ingest.sources import absolute
+        from lossflow.ingest.sources.opening import absolute
+        from lossflow.ingest.sources.remote import parquet_bytes
 
         return (
             absolute(given)
@@ -95,12 +95,12 @@ class _Arguments:
         )
 
     def histories(self, given: Histories) -> list[str]:
-        from lossflow.services.estimation import as_list
+        from lossflow.analysis.estimation import as_list
 
         return [self.table(part, "history") for part in as_list(given)]
 
     def config(self, given: Config, workspace: Workspace) -> str | None:
-        from lossflow.services.settings import load_settings
+        from lossflow.analysis.settings import load_settings
 
         if given is None or isinstance(given, str | os.PathLike):
             return None if given is None else self.table(given, "")
@@ -108,7 +108,7 @@ class _Arguments:
 
     def params(self, given: Params | None) -> str | None:
         from lossflow.ingest.documents import read_parameters
-        from lossflow.ingest.sources import Sources
+        from lossflow.ingest.sources.opening import Sources
 
         if given is None or isinstance(given, str | os.PathLike):
             return None if given is None else self.table(given, "")
@@ -158,7 +158,6 @@ def run(
     place = Workspace.at(workspace)
     with orchestrated(place), TemporaryDirectory() as folder:
         from lossflow.flows.portfolio import portfolio_flow
-
         from lossflow.ingest.documents import anchored
 
         given = _Arguments(folder)

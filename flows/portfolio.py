@@ -2,10 +2,11 @@
 
 from typing import Any
 
+from prefect import flow
+
 from lossflow.flows.calibration import calibration_flow
 from lossflow.tasks import portfolio as steps
 from lossflow.tasks.recording import finished, recorded, retrying
-from prefect import flow
 
 
 @flow(name="lossflow-portfolio", persist_result=False)

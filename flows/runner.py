@@ -9,6 +9,7 @@ from contextlib import suppress
 from typing import Any
 
 import psutil
+
 from lossflow.flows.server import STOP_SECONDS, wait_for_parent
 
 DEPLOYMENT = "lossflow"
@@ -30,16 +31,16 @@ def _stop_with_parent() -> None:
 
 
 def _serve(workspace: str, config: str | None, cron: str) -> None:
-    from lossflow.flows.calibration import calibration_flow
-    from lossflow.flows.inbox import inbox_flow
-    from lossflow.flows.portfolio import portfolio_flow
     from prefect import serve
     from prefect.events import DeploymentEventTrigger
     from prefect.schedules import Cron
     from prefect.types.entrypoint import EntrypointType
 
-    from lossflow.services.schedule import has_sources
-    from lossflow.services.settings import load_settings
+    from lossflow.analysis.settings import load_settings
+    from lossflow.flows.calibration import calibration_flow
+    from lossflow.flows.inbox import inbox_flow
+    from lossflow.flows.portfolio import portfolio_flow
+    from lossflow.operations.schedule import has_sources
 
     settings = load_settings(config, workspace)
     schedule = Cron(cron, timezone=settings.service.timezone, parameters={"trigger": "schedule"})

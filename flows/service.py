@@ -15,16 +15,16 @@ from typing import Any
 
 import httpx
 from filelock import FileLock, Timeout
+
+from lossflow.analysis.settings import load_settings
+from lossflow.errors import InputError, LossflowError
 from lossflow.flows.launch import service_address
 from lossflow.flows.runner import DEPLOYMENT
 from lossflow.flows.server import STOP_SECONDS, Server, start_child
+from lossflow.operations import inbox, schedule
+from lossflow.pipeline.loading import open_store
 from lossflow.schemas.settings import Settings
-
-from lossflow.errors import InputError, LossflowError
-from lossflow.services import inbox, schedule
-from lossflow.services.loading import open_store
-from lossflow.services.settings import load_settings
-from lossflow.store.workspace import Workspace, write_whole
+from lossflow.workspace import Workspace, write_whole
 
 AUTHENTICATION = "PREFECT_SERVER_API_AUTH_STRING"
 POLL_SECONDS, PAUSE_AFTER_FAILURE = 1, 60

@@ -14,12 +14,13 @@ from typing import Any, Concatenate, ParamSpec
 
 import matplotlib as mpl
 import numpy as np
-from lossflow.reports import formats
-from lossflow.reports.formats import Money
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
+
+from lossflow.reports import formats
+from lossflow.reports.formats import Money
 
 P = ParamSpec("P")
 # Okabe and Ito's colours, which the colour-blind can tell apart. Dashes repeat the difference for print.

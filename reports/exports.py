@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from typing import Any, Literal
 
 import pandas as pd
+
 from lossflow.reports.formats import printable
 
 Format = Literal["xlsx", "csv", "parquet"]

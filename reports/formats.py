@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 
-from lossflow.models.wording import level as level
+from lossflow.models.core.wording import level as level
 
 NOTHING = "–"
 SCALES = ((1e12, "tn"), (1e9, "bn"), (1e6, "m"))

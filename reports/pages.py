@@ -7,11 +7,11 @@ from itertools import groupby
 from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
-from lossflow.reports import charts, formats
-from lossflow.reports.formats import Money
 
 from lossflow.errors import InputError
-from lossflow.models.parameters import Parameters, expand_correlation
+from lossflow.models.core.parameters import Parameters, expand_correlation
+from lossflow.reports import charts, formats
+from lossflow.reports.formats import Money
 
 Document = dict[str, Any]
 SERIES_DRAWN = 24

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import Annotated, Literal, Self
 
-from lossflow.schemas.inputs import TableFile
 from pydantic import Field, model_validator
 
-from lossflow.models.parameters import Coefficient, Fraction, NonNegative, Positive, Strict, Transform
+from lossflow.models.core.parameters import Coefficient, Fraction, NonNegative, Positive, Strict, Transform
+from lossflow.schemas.inputs import TableFile
 
 
 class Override(Strict):

@@ -6,10 +6,11 @@ import json
 from collections.abc import Iterator
 from typing import Any, NamedTuple, get_args
 
-from lossflow.schemas.inputs import Reading, TableFile
-from lossflow.schemas.settings import Settings
 from pydantic import BaseModel
 from pydantic_core import to_jsonable_python
+
+from lossflow.schemas.inputs import Reading, TableFile
+from lossflow.schemas.settings import Settings
 
 
 class Setting(NamedTuple):

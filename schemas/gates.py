@@ -15,11 +15,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from lossflow.schemas.history import History
 from pydantic import Field
 
-from lossflow.models.book import Book
-from lossflow.models.parameters import Fraction, Positive, Strict
+from lossflow.models.core.book import Book
+from lossflow.models.core.parameters import Fraction, Positive, Strict
+from lossflow.schemas.history import History
 
 # Great Expectations keeps one project a process.
 _one_at_a_time = threading.Lock()

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from datetime import date
 
 import pandas as pd
+
 from lossflow.schemas.loans import Column
 
 OBSERVATION_COLUMNS = {

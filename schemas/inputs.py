@@ -7,7 +7,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from lossflow.models.parameters import Fraction, Positive, Strict
+from lossflow.models.core.parameters import Fraction, Positive, Strict
 
 Unit = Literal["fraction", "percent", "basis_points"]
 MEGABYTE = 2**20

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import Annotated, Literal, Self
 
-from lossflow.schemas.inputs import TableFile
 from pydantic import Field, model_validator
 
-from lossflow.models.parameters import Fraction, NonNegative, Positive, Strict
+from lossflow.models.core.parameters import Fraction, NonNegative, Positive, Strict
+from lossflow.schemas.inputs import TableFile
 
 Measure = Literal["expected_loss", "unexpected_loss", "var", "es", "capital"]
 

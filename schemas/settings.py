@@ -4,16 +4,16 @@ from __future__ import annotations
 
 from typing import Annotated, Any, Literal, Self
 
+from pydantic import Field, model_validator
+
+from lossflow.errors import InputError
+from lossflow.models.core.options import Level, Options
+from lossflow.models.core.parameters import Positive, Strict
+from lossflow.models.engines import find_engine
 from lossflow.schemas.calibration import CalibrationSettings
 from lossflow.schemas.gates import GateSettings
 from lossflow.schemas.inputs import HistorySettings, Limits, PortfolioSettings
 from lossflow.schemas.scenarios import Deal, Limit, Scenario
-from pydantic import Field, model_validator
-
-from lossflow.errors import InputError
-from lossflow.models.engines import find_engine
-from lossflow.models.options import Level, Options
-from lossflow.models.parameters import Positive, Strict
 
 
 class ReportSettings(Strict):

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 from typing import Any
 
-from lossflow.schemas.history import Evidence
-from lossflow.tasks.recording import announce, step
-
 from lossflow.calibration.estimate import Estimate, estimate
-from lossflow.services import calibrating, reporting
-from lossflow.services.attempts import Attempt
+from lossflow.pipeline import calibrating, reporting
+from lossflow.pipeline.attempts import Attempt
+from lossflow.schemas.history import Evidence
 from lossflow.store.queries import Document
+from lossflow.tasks.recording import announce, step
 
 
 @step

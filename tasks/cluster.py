@@ -7,13 +7,13 @@ from contextlib import ExitStack, contextmanager
 from functools import cache, partial
 from typing import Any
 
-from lossflow.tasks.recording import flow_context
 from prefect import task
 from prefect.cache_policies import NO_CACHE
 
 from lossflow.errors import InputError, LossflowError, TransientError
 from lossflow.models.simulation.execution import on_threads, running_on
-from lossflow.services.attempts import Attempt
+from lossflow.pipeline.attempts import Attempt
+from lossflow.tasks.recording import flow_context
 
 
 @task(name="simulate piece", cache_policy=NO_CACHE, persist_result=False)

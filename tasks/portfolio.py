@@ -5,19 +5,19 @@ from __future__ import annotations
 from functools import partial
 from typing import Any
 
+from lossflow.analysis import views
+from lossflow.analysis.calculation import Calculation, Position
+from lossflow.analysis.deals import apply_deal
+from lossflow.analysis.limits import limits
+from lossflow.analysis.stress import apply_scenario
+from lossflow.ingest.formats.table import Table
+from lossflow.pipeline import loading, reporting, running
+from lossflow.pipeline.attempts import Attempt
+from lossflow.pipeline.running import Basis
 from lossflow.schemas.scenarios import Deal, Scenario
+from lossflow.store.queries import Document
 from lossflow.tasks.cluster import simulating_for
 from lossflow.tasks.recording import announce, step
-
-from lossflow.ingest.table import Table
-from lossflow.services import compare, reporting, running, views
-from lossflow.services.attempts import Attempt
-from lossflow.services.calculation import Calculation, Position
-from lossflow.services.limits import limits
-from lossflow.services.running import Basis
-from lossflow.services.stress import apply_scenario
-from lossflow.services.whatif import apply_deal
-from lossflow.store.queries import Document
 
 
 @step
@@ -86,7 +86,7 @@ def model_risk(attempt: Attempt, position: Position) -> Document | None:
 
 @step
 def explain_change(attempt: Attempt, position: Position, previous: Document | None) -> Document | None:
-    return previous and compare.since_run(attempt.store, previous["run_id"], position)
+    return previous and loading.since_run(attempt.store, previous["run_id"], position)
 
 
 @step

@@ -16,10 +16,10 @@ from prefect.futures import PrefectFuture, wait
 from prefect.runtime import flow_run
 
 from lossflow.errors import LossflowError, TransientError
-from lossflow.ingest.secrets import masked
-from lossflow.services import webhook
-from lossflow.services.attempts import Attempt, attempting, message_of, status_of
-from lossflow.services.reporting import write_index
+from lossflow.ingest.sources.secrets import masked
+from lossflow.operations import webhook
+from lossflow.pipeline.attempts import Attempt, attempting, message_of, status_of
+from lossflow.pipeline.reporting import write_index
 from lossflow.store.database import StoreBusyError
 
 progress = logging.getLogger("lossflow.progress")

@@ -11,10 +11,9 @@ import sys
 from contextlib import suppress
 from itertools import count
 
+import lossflow
 import lossflow.flows.portfolio
 from lossflow.schemas.gates import great_expectations
-
-import lossflow
 from lossflow.store import archive
 from lossflow.store.database import Session
 

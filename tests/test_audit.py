@@ -11,7 +11,7 @@ import pytest
 from helpers import ROOT, mixed_book, yearly_rates
 
 import lossflow
-from lossflow.services import audit
+from lossflow.pipeline import audit
 from lossflow.store import migrations
 from lossflow.store.tables import TABLES
 

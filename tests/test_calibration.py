@@ -9,8 +9,8 @@ from scipy import optimize, special, stats
 
 import lossflow
 from lossflow import latent
-from lossflow.models.correlation import nearest_correlation
-from lossflow.models.uncertainty import parameter_intervals
+from lossflow.analysis.uncertainty import parameter_intervals
+from lossflow.models.core.correlation import nearest_correlation
 
 
 def estimate(history=(), reading=None, **settings):

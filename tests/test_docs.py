@@ -7,13 +7,13 @@ import shutil
 import pytest
 import yaml
 from helpers import ROOT
-from lossflow.schemas.describe import markdown_tables
-from lossflow.schemas.loans import LOAN_COLUMNS
 
 import lossflow
+from lossflow.analysis.settings import load_settings
 from lossflow.cli import commands
 from lossflow.models.engines import ENGINES
-from lossflow.services.settings import load_settings
+from lossflow.schemas.describe import markdown_tables
+from lossflow.schemas.loans import LOAN_COLUMNS
 from lossflow.store.tables import TABLES, VIEWS
 
 PAGES = {path.name: path.read_text(encoding="utf-8") for path in (ROOT / "README.md", *(ROOT / "docs").glob("*.md"))}

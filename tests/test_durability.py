@@ -10,7 +10,7 @@ import pytest
 from helpers import MIXED, mixed_book
 
 import lossflow
-from lossflow.services import running
+from lossflow.pipeline import running
 
 CONFIG = {"engines": ["vasicek"], "service": {"lock_seconds": 0.5, "retry_seconds": []}}
 pytestmark = pytest.mark.usefixtures("prefect_server")

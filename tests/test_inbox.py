@@ -5,10 +5,10 @@ import json
 import httpx
 import pytest
 from helpers import eventually, mixed_book, yearly_rates
-from lossflow.flows.launch import orchestrated
 
 import lossflow
-from lossflow.store.workspace import Workspace
+from lossflow.flows.launch import orchestrated
+from lossflow.workspace import Workspace
 
 CONFIG = {
     "engines": ["vasicek"],

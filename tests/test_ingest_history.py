@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import shared, yearly_rates
-from lossflow.schemas.inputs import HistorySettings
 from pytest import approx
 
 import lossflow
-from lossflow.ingest.history import read_history
-from lossflow.ingest.sources import Sources
+from lossflow.ingest.sources.opening import Sources
+from lossflow.ingest.tables.history import read_history
+from lossflow.schemas.inputs import HistorySettings
 
 QUARTERS = pd.period_range("2008Q1", "2009Q4", freq="Q")
 

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import MIXED, PARAMS, ROOT, buergisser_book, eventually, mixed_book, shared, yearly_rates
-from lossflow.data import generate
 from pytest import approx
 
 import lossflow
+from lossflow.data import generate
 
 QUICK = {"engines": ["creditriskplus"], "calibration": {"bootstrap": 20}}
 

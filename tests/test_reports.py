@@ -7,11 +7,11 @@ import openpyxl
 import pandas as pd
 import pytest
 from helpers import mixed_book, needs, yearly_rates
-from lossflow.reports.formats import Money, amount
 from playwright.sync_api import sync_playwright
 from pytest import approx
 
 import lossflow
+from lossflow.reports.formats import Money, amount
 
 HOSTILE = [
     "<script>window.hacked = 1</script>",

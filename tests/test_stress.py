@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import lossflow
 from lossflow import latent
-from lossflow.models.correlation_effect import correlation_effect
+from lossflow.models.scenarios.correlation_effect import correlation_effect
 
 SCALE = {"A": 0.002, "BBB": 0.01, "BB": 0.03, "B": 0.08, "D": 1}
 # Gersbach and Lipponer, tables 3 to 6, for 2, 6, 10 and infinitely many firms:

@@ -11,25 +11,25 @@ from typing import TYPE_CHECKING, Any
 from lossflow.version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from lossflow.analysis.calculation import Calculation, Position, calc
+    from lossflow.analysis.changes import compare
+    from lossflow.analysis.deals import whatif
+    from lossflow.analysis.estimation import estimate
+    from lossflow.analysis.limits import limits
+    from lossflow.analysis.stress import likely_states, reverse_stress, stress
+    from lossflow.analysis.validation import validate
+    from lossflow.analysis.views import diversification, model_risk
     from lossflow.calibration.estimate import Estimate
     from lossflow.errors import InputError, LossflowError, NumericalError, StoreError, TransientError
     from lossflow.flows.launch import calibrate, run
-    from lossflow.ingest.portfolio import Portfolio
-    from lossflow.models import latent
-    from lossflow.models.irb import irb_capital
-    from lossflow.models.parameters import Parameters
-    from lossflow.models.results import Risk
+    from lossflow.ingest.tables.portfolio import Portfolio
+    from lossflow.models.core.parameters import Parameters
+    from lossflow.models.core.results import Risk
+    from lossflow.models.formulas import latent
+    from lossflow.models.formulas.irb import irb_capital
+    from lossflow.pipeline.audit import replay, sql, verify
+    from lossflow.pipeline.loading import load, load_run
     from lossflow.schemas.settings import Settings
-    from lossflow.services.audit import replay, sql, verify
-    from lossflow.services.calculation import Calculation, Position, calc
-    from lossflow.services.compare import compare
-    from lossflow.services.estimation import estimate
-    from lossflow.services.limits import limits
-    from lossflow.services.loading import load, load_run
-    from lossflow.services.stress import likely_states, reverse_stress, stress
-    from lossflow.services.validation import validate
-    from lossflow.services.views import diversification, model_risk
-    from lossflow.services.whatif import whatif
 
 __all__ = [
     "Calculation", "Estimate", "InputError", "LossflowError", "NumericalError", "Parameters", "Portfolio", "Position",
@@ -42,27 +42,27 @@ _MODULES = {
     "calibration.estimate": "Estimate",
     "errors": "InputError LossflowError NumericalError StoreError TransientError",
     "flows.launch": "calibrate run",
-    "ingest.portfolio": "Portfolio",
-    "models.irb": "irb_capital",
-    "models.parameters": "Parameters",
-    "models.results": "Risk",
+    "ingest.tables.portfolio": "Portfolio",
+    "models.formulas.irb": "irb_capital",
+    "models.core.parameters": "Parameters",
+    "models.core.results": "Risk",
     "schemas.settings": "Settings",
-    "services.audit": "replay sql verify",
-    "services.calculation": "Calculation Position calc",
-    "services.compare": "compare",
-    "services.estimation": "estimate",
-    "services.limits": "limits",
-    "services.loading": "load load_run",
-    "services.stress": "likely_states reverse_stress stress",
-    "services.validation": "validate",
-    "services.views": "diversification model_risk",
-    "services.whatif": "whatif",
+    "pipeline.audit": "replay sql verify",
+    "analysis.calculation": "Calculation Position calc",
+    "analysis.changes": "compare",
+    "analysis.estimation": "estimate",
+    "analysis.limits": "limits",
+    "pipeline.loading": "load load_run",
+    "analysis.stress": "likely_states reverse_stress stress",
+    "analysis.validation": "validate",
+    "analysis.views": "diversification model_risk",
+    "analysis.deals": "whatif",
 }
 
 
 def __getattr__(name: str) -> Any:
     if name == "latent":
-        return import_module("lossflow.models.latent")
+        return import_module("lossflow.models.formulas.latent")
     for module, names in _MODULES.items():
         if name in names.split():
             return getattr(import_module(f"lossflow.{module}"), name)

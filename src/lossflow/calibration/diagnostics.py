@@ -9,7 +9,7 @@ from scipy import special
 
 from lossflow.calibration.from_history import moments_of
 from lossflow.calibration.moments import autocorrelation
-from lossflow.models.arrays import Floats
+from lossflow.models.core.arrays import Floats
 from lossflow.schemas.calibration import CalibrationSettings
 from lossflow.schemas.history import History
 

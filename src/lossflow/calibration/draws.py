@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from lossflow.models.arrays import Floats
+from lossflow.models.core.arrays import Floats
 
 
 @dataclass(eq=False)

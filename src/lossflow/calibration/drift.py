@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from lossflow.models.parameters import Parameters, expand_correlation
+from lossflow.models.core.parameters import Parameters, expand_correlation
 from lossflow.schemas.calibration import DriftLimits
 
 # Below this a relative change says little: σ from 0.01 to 0.02 is no news.

@@ -16,11 +16,11 @@ from lossflow.calibration.from_macro import from_macro
 from lossflow.calibration.moments import block_resamples, ratio
 from lossflow.calibration.severity import joint_states, severity_draws
 from lossflow.errors import InputError, Problem
-from lossflow.models.arrays import Floats
-from lossflow.models.correlation import nearest_correlation, smallest_eigenvalue
-from lossflow.models.names import name_key
-from lossflow.models.parameters import Collateral, MacroModel, Parameters, Sector, look_up, nested_map
-from lossflow.models.uncertainty import Resamples
+from lossflow.models.core.arrays import Floats
+from lossflow.models.core.correlation import nearest_correlation, smallest_eigenvalue
+from lossflow.models.core.names import name_key
+from lossflow.models.core.parameters import Collateral, MacroModel, Parameters, Sector, look_up, nested_map
+from lossflow.models.core.resamples import Resamples
 from lossflow.schemas.calibration import CalibrationSettings, Override
 from lossflow.schemas.history import Evidence
 

@@ -9,8 +9,8 @@ from lossflow.calibration import link
 from lossflow.calibration.draws import Draws, with_original
 from lossflow.calibration.moments import block_resamples, pairwise_correlation, ratio
 from lossflow.errors import InputError, Problem
-from lossflow.models.arrays import Floats
-from lossflow.models.names import name_key
+from lossflow.models.core.arrays import Floats
+from lossflow.models.core.names import name_key
 from lossflow.schemas.calibration import CalibrationSettings
 from lossflow.schemas.history import Evidence
 

@@ -9,7 +9,7 @@ from lossflow.calibration.draws import Draws
 from lossflow.calibration.likelihood import fit_counts
 from lossflow.calibration.moments import Moments, estimate_moments
 from lossflow.errors import InputError, Problem
-from lossflow.models.arrays import Floats
+from lossflow.models.core.arrays import Floats
 from lossflow.schemas.calibration import CalibrationSettings
 from lossflow.schemas.history import History
 

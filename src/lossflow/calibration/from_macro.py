@@ -14,8 +14,8 @@ from lossflow.calibration.draws import Draws, with_original
 from lossflow.calibration.from_assets import from_latent
 from lossflow.calibration.moments import block_resamples, pairwise_correlation
 from lossflow.errors import InputError, Problem
-from lossflow.models.arrays import Floats
-from lossflow.models.parameters import Driver, MacroModel, SectorResponse, Transform
+from lossflow.models.core.arrays import Floats
+from lossflow.models.core.parameters import Driver, MacroModel, SectorResponse, Transform
 from lossflow.schemas.calibration import CalibrationSettings
 from lossflow.schemas.history import History
 

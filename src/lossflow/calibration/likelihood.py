@@ -8,7 +8,7 @@ import numpy as np
 from scipy import optimize, special
 
 from lossflow.errors import NumericalError
-from lossflow.models.arrays import Floats
+from lossflow.models.core.arrays import Floats
 
 LogLikelihood = Callable[[Floats, Floats, Floats, Floats], Floats]
 NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(25)

@@ -10,8 +10,8 @@ import numpy as np
 from scipy import special
 
 from lossflow.calibration.moments import ratio
-from lossflow.models.arrays import Floats
-from lossflow.models.latent import default_covariance
+from lossflow.models.core.arrays import Floats
+from lossflow.models.formulas.latent import default_covariance
 
 HIGHEST = 0.95
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lossflow.models.arrays import Bools, Floats
+from lossflow.models.core.arrays import Bools, Floats
 
 
 @dataclass(frozen=True, eq=False)

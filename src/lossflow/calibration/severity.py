@@ -8,7 +8,7 @@ import pandas as pd
 from lossflow.calibration.draws import Draws
 from lossflow.calibration.from_history import fallback_warnings
 from lossflow.calibration.moments import estimate_moments
-from lossflow.models.parameters import ALL_COLLATERAL, State
+from lossflow.models.core.parameters import ALL_COLLATERAL, State
 from lossflow.schemas.calibration import CalibrationSettings
 from lossflow.schemas.history import History
 

@@ -36,7 +36,7 @@ def _position(
 
 
 def _write(path: Path, content: bytes, inputs: list[Any]) -> None:
-    from lossflow.store.workspace import write_whole
+    from lossflow.workspace import write_whole
 
     if any(given and Path(given).resolve() == path.resolve() for given in inputs):
         raise InputError("is an input of this command", "Write to another file", source=str(path))
@@ -62,8 +62,8 @@ def calc(
     ] = "euler",
 ) -> Document:
     """Run one engine, at once."""
+    from lossflow.analysis.calculation import records
     from lossflow.reports.exports import table_bytes
-    from lossflow.services.calculation import records
 
     result = _position(portfolio, params, calibration, config, options).calc(
         engine, contributions=bool(contributions or by)

@@ -50,7 +50,7 @@ def run(
     as_of: Annotated[str | None, typer.Option(metavar="YYYY-MM-DD", help="Date of the snapshot")] = None,
 ) -> Document:
     """Validate a snapshot, run the engines, store the results and write a report."""
-    from lossflow.services.settings import option_overrides
+    from lossflow.analysis.settings import option_overrides
 
     if more_history and not history:
         raise lossflow.InputError("more than one portfolio is given", "Run one snapshot at a time")
@@ -93,8 +93,8 @@ def serve(
 )
 def init() -> Document:
     """Write a commented settings file and input templates into the workspace."""
-    from lossflow.services.templates import initialise
-    from lossflow.store.workspace import Workspace
+    from lossflow.operations.initialise import initialise
+    from lossflow.workspace import Workspace
 
     files = initialise(Workspace.at())
     return {key: [str(path) for path, new in files.items() if new == (key == "wrote")] for key in ("wrote", "kept")}
@@ -103,6 +103,6 @@ def init() -> Document:
 @command(show.selftest)
 def selftest() -> Document:
     """Recompute the papers' published figures on this installation."""
-    from lossflow.services import selftest as published
+    from lossflow.operations import selftest as published
 
     return published.selftest()

@@ -30,8 +30,8 @@ By = Annotated[str | None, typer.Option(metavar="NAME", help="Recorded beside th
 
 
 def _store(config: Path | None) -> "Store":
-    from lossflow.services.loading import open_store
-    from lossflow.services.settings import load_settings
+    from lossflow.analysis.settings import load_settings
+    from lossflow.pipeline.loading import open_store
 
     return open_store(None, load_settings(config))
 
@@ -72,7 +72,7 @@ def show_calibration(config: Path | None, calibration: CalibrationId = "latest")
 def _decide(
     config: Path | None, calibration: str, status: Literal["approved", "rejected"], reason: str, by: str | None
 ) -> Document:
-    from lossflow.services import calibrating, reporting
+    from lossflow.pipeline import calibrating, reporting
 
     store = _store(config)
     decision = calibrating.decide(store, calibration, status, reason, by)
@@ -167,7 +167,7 @@ def report(
     config: Path | None, run: Annotated[str, typer.Argument(help="A run, a calibration, or `latest`")] = "latest"
 ) -> Document:
     """Rebuild a report, and the index page, from the store."""
-    from lossflow.services import reporting
+    from lossflow.pipeline import reporting
 
     write = reporting.write_calibration_report if run.startswith("cal-") else reporting.write_run_report
     return {"report": str(write(_store(config), run))}
@@ -183,7 +183,7 @@ def export(
     out: Annotated[Path | None, typer.Option(metavar="PATH", help="[default: named after the run]")] = None,
 ) -> Document:
     """Write a run's tables as Excel, CSV or Parquet."""
-    from lossflow.services import reporting
+    from lossflow.pipeline import reporting
 
     return {"files": [str(path) for path in reporting.export_run(_store(config), run, kind, out)]}
 
@@ -200,7 +200,7 @@ def sql(
     query: Annotated[str | None, typer.Argument(help="One SELECT [default: list the views and tables]")] = None,
 ) -> Document:
     """Query the store, read-only."""
-    from lossflow.services.calculation import records
+    from lossflow.analysis.calculation import records
     from lossflow.store.tables import TABLES, VIEWS
 
     if query is None:

@@ -12,13 +12,13 @@ import yaml
 from pydantic import BaseModel, ValidationError
 
 from lossflow.errors import InputError, Problem
-from lossflow.ingest.matrices import read_correlations, read_transitions
-from lossflow.ingest.secrets import masked_webhook, scrubbed
-from lossflow.ingest.sources import Location, Source, Sources, absolute
-from lossflow.ingest.text import as_utf8
-from lossflow.models.correlation import is_valid, nearest_correlation
-from lossflow.models.names import name_key, suggestion
-from lossflow.models.parameters import MATRIX_KEYS, Parameters, expand_correlation, nested_map
+from lossflow.ingest.formats.text import as_utf8
+from lossflow.ingest.sources.opening import Location, Source, Sources, absolute
+from lossflow.ingest.sources.secrets import masked_webhook, scrubbed
+from lossflow.ingest.tables.matrices import read_correlations, read_transitions
+from lossflow.models.core.correlation import is_valid, nearest_correlation
+from lossflow.models.core.names import name_key, suggestion
+from lossflow.models.core.parameters import MATRIX_KEYS, Parameters, expand_correlation, nested_map
 from lossflow.schemas.inputs import MEGABYTE, TableFile
 
 Model = TypeVar("Model", bound=BaseModel)

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from lossflow.errors import StoreError
 from lossflow.store.database import Session
-from lossflow.store.workspace import Workspace, write_whole
+from lossflow.workspace import Workspace, write_whole
 
 
 def archived_path(workspace: Workspace, sha256: str) -> Path:

@@ -17,7 +17,7 @@ from lossflow.store.archive import archived_path
 from lossflow.store.database import Store
 from lossflow.store.queries import find_run
 from lossflow.store.tables import TABLES
-from lossflow.store.workspace import Workspace, write_whole
+from lossflow.workspace import Workspace, write_whole
 
 
 def write_bundle(store: Store, run: str, target: Path | None) -> Path:

@@ -23,7 +23,7 @@ from lossflow.errors import InputError, StoreError
 from lossflow.store import migrations
 from lossflow.store.chain import GENESIS, fingerprint, record_hash
 from lossflow.store.tables import TABLES, create_statements
-from lossflow.store.workspace import Workspace
+from lossflow.workspace import Workspace
 
 Rows: TypeAlias = Sequence[Mapping[str, Any]] | pd.DataFrame | pa.Table
 CONFIG: dict[str, Any] = {

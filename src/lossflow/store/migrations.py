@@ -11,7 +11,7 @@ from collections.abc import Callable
 import duckdb
 
 from lossflow.errors import StoreError
-from lossflow.store.workspace import Workspace, write_whole
+from lossflow.workspace import Workspace, write_whole
 
 FORMAT = 1
 STEPS: dict[int, Callable[[duckdb.DuckDBPyConnection], object]] = {}  # from this version to the next

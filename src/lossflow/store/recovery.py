@@ -13,7 +13,7 @@ from filelock import FileLock, Timeout
 
 from lossflow.store import archive
 from lossflow.store.database import Rows, Session, Store, StoreBusyError, as_arrow, now
-from lossflow.store.workspace import write_whole
+from lossflow.workspace import write_whole
 
 
 def running_lock(store: Store, attempt_id: str) -> FileLock:

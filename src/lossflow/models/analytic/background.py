@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lossflow.models.arrays import Floats
-from lossflow.models.correlation import to_correlation
+from lossflow.models.core.arrays import Floats
+from lossflow.models.core.correlation import to_correlation
 
 MOST_COMMON_FACTORS = 8
 CLOSE_ENOUGH = 0.005  # root mean square error of the correlations

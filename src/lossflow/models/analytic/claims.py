@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import fft
 
-from lossflow.models.arrays import Floats, Ints, deposit, split_between
-from lossflow.models.book import Book
-from lossflow.models.severity import SeverityFactor
+from lossflow.models.core.arrays import Floats, Ints, deposit, split_between
+from lossflow.models.core.book import Book
+from lossflow.models.formulas.severity import SeverityFactor
 
 # Sizes this close to a grid point are on it: 0.3 / 0.1 must not become 2.9999999999999996 units.
 ON_GRID = 1e-9

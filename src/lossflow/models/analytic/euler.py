@@ -11,7 +11,7 @@ import numpy as np
 from lossflow.models.analytic.claims import grid_position
 from lossflow.models.analytic.solver import Figure, Solution
 from lossflow.models.analytic.tail import GridTail, SeverityTail
-from lossflow.models.arrays import Floats, Ints
+from lossflow.models.core.arrays import Floats, Ints
 
 # VaR on a grid moves in steps, so its slope is that of the mean quantile over ±5% of the tail probability.
 QUANTILE_BAND = 0.05

@@ -12,7 +12,7 @@ from scipy import fft, special
 
 from lossflow.errors import NumericalError
 from lossflow.models.analytic.claims import LossModel, Stream, grid_position
-from lossflow.models.arrays import Floats, deposit, sum_by
+from lossflow.models.core.arrays import Floats, deposit, sum_by
 
 Complexes = NDArray[np.complex128]
 

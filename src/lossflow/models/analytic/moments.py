@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lossflow.models.arrays import Floats, sum_by
-from lossflow.models.book import Book, quadratic_forms
+from lossflow.models.core.arrays import Floats, sum_by
+from lossflow.models.core.book import Book, quadratic_forms
 
 
 @dataclass(frozen=True, eq=False)

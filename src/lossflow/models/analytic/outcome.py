@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from lossflow.errors import InputError
-from lossflow.models import wording
 from lossflow.models.analytic.claims import LossModel, round_to_grid
 from lossflow.models.analytic.panjer import cross_check
 from lossflow.models.analytic.solver import Solution, solve
-from lossflow.models.book import Book
-from lossflow.models.options import Options
-from lossflow.models.results import Risk
+from lossflow.models.core import wording
+from lossflow.models.core.book import Book
+from lossflow.models.core.options import Options
+from lossflow.models.core.results import Risk
 
 NOTICEABLE = 0.01
 

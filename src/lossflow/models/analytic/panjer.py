@@ -9,7 +9,7 @@ import numpy as np
 from lossflow.errors import NumericalError
 from lossflow.models.analytic.claims import LossModel, grid_position
 from lossflow.models.analytic.lattice import Lattice, Reach
-from lossflow.models.arrays import Floats, deposit
+from lossflow.models.core.arrays import Floats, deposit
 
 CHECK_POINTS = 4096
 

@@ -15,7 +15,7 @@ from lossflow.errors import InputError, NumericalError
 from lossflow.models.analytic.claims import LossModel
 from lossflow.models.analytic.lattice import UNCOVERED_MASS, Lattice, Reach
 from lossflow.models.analytic.tail import ROUNDING, GridTail, tail_of
-from lossflow.models.results import Curve, curve_points
+from lossflow.models.core.results import Curve, curve_points
 
 FIRST_POINTS = 2**16
 EXACT_POINTS = 2**20

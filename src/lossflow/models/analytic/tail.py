@@ -13,8 +13,8 @@ import numpy as np
 
 from lossflow.models.analytic.claims import convolve
 from lossflow.models.analytic.lattice import Lattice
-from lossflow.models.arrays import Floats, deposit, split_between
-from lossflow.models.severity import SeverityFactor
+from lossflow.models.core.arrays import Floats, deposit, split_between
+from lossflow.models.formulas.severity import SeverityFactor
 
 # A cumulative probability that misses the level by rounding alone has reached it.
 ROUNDING = 1e-13

@@ -10,28 +10,14 @@ from typing import Literal
 import numpy as np
 
 from lossflow.errors import InputError, NumericalError
-from lossflow.models.arrays import Bools, Floats
-from lossflow.models.book import Book
-from lossflow.models.names import suggestion
-from lossflow.models.options import Options
-from lossflow.models.parameters import Parameters
-from lossflow.models.results import Allocation, Curve, Result, Risk
-from lossflow.models.severity import with_catch_all_collateral
-
-
-@dataclass(frozen=True)
-class Job:
-    """What an engine is given. Every obligor of `book` is at risk: it neither is safe nor has defaulted.
-
-    `variants` (obligors × variants) asks a simulation for other sizes of the same obligors as well.
-    """
-
-    engine: str
-    book: Book
-    parameters: Parameters
-    options: Options
-    allocate: bool
-    variants: Floats | None = None
+from lossflow.models.core.arrays import Bools, Floats
+from lossflow.models.core.book import Book
+from lossflow.models.core.job import Job
+from lossflow.models.core.names import suggestion
+from lossflow.models.core.options import Options
+from lossflow.models.core.parameters import Parameters
+from lossflow.models.core.results import Allocation, Curve, Result, Risk
+from lossflow.models.formulas.severity import with_catch_all_collateral
 
 
 @dataclass(frozen=True)

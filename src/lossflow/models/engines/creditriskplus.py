@@ -16,12 +16,12 @@ from lossflow.models.analytic import euler, outcome
 from lossflow.models.analytic.background import GammaFactors, fit_gamma_factors
 from lossflow.models.analytic.claims import LossModel, Stream, make_stream
 from lossflow.models.analytic.moments import exposure_by_collateral, loss_variance, matched_severity, own_lgd_variance
-from lossflow.models.arrays import Floats
-from lossflow.models.book import Book
-from lossflow.models.correlation import to_correlation
-from lossflow.models.engines import Job
-from lossflow.models.results import Allocation, Result
-from lossflow.models.severity import SeverityFactor, has_collateral_risk, unused_collateral_warnings
+from lossflow.models.core.arrays import Floats
+from lossflow.models.core.book import Book
+from lossflow.models.core.correlation import to_correlation
+from lossflow.models.core.job import Job
+from lossflow.models.core.results import Allocation, Result
+from lossflow.models.formulas.severity import SeverityFactor, has_collateral_risk, unused_collateral_warnings
 
 
 def correlated(job: Job) -> Result:

@@ -8,14 +8,15 @@ import numpy as np
 from scipy import sparse
 
 from lossflow.models.analytic.outcome import require_sectors
-from lossflow.models.correlation import matrix_root, to_correlation
-from lossflow.models.engines import Job, creditriskplus
-from lossflow.models.results import Result
-from lossflow.models.severity import SeverityFactor
+from lossflow.models.core.correlation import matrix_root, to_correlation
+from lossflow.models.core.job import Job
+from lossflow.models.core.results import Result
+from lossflow.models.engines import creditriskplus
+from lossflow.models.formulas.marginals import Marginals
+from lossflow.models.formulas.severity import SeverityFactor
 from lossflow.models.simulation.buckets import make_buckets
 from lossflow.models.simulation.defaults import DefaultSampler, default_sampler
 from lossflow.models.simulation.drivers import Drivers
-from lossflow.models.simulation.marginals import Marginals
 from lossflow.models.simulation.runner import simulate
 
 

@@ -7,12 +7,12 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from lossflow.models.correlation import matrix_root
-from lossflow.models.engines import Job
-from lossflow.models.loadings import FactorModel, factor_model
-from lossflow.models.results import Result
-from lossflow.models.severity import has_collateral_risk
-from lossflow.models.simulation import marginals
+from lossflow.models.core.correlation import matrix_root
+from lossflow.models.core.job import Job
+from lossflow.models.core.results import Result
+from lossflow.models.formulas import marginals
+from lossflow.models.formulas.loadings import FactorModel, factor_model
+from lossflow.models.formulas.severity import has_collateral_risk
 from lossflow.models.simulation.buckets import make_buckets
 from lossflow.models.simulation.defaults import DefaultSampler, asset_value_losses, default_sampler
 from lossflow.models.simulation.drivers import Drivers

@@ -7,11 +7,12 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse, special
 
-from lossflow.models.engines import Job, compute
+from lossflow.models.core.job import Job
+from lossflow.models.core.results import Result
+from lossflow.models.engines import compute
 from lossflow.models.engines.latent import latent_drivers
-from lossflow.models.loadings import factor_model
-from lossflow.models.migration import fixed_lgd_warnings, outcomes_of
-from lossflow.models.results import Result
+from lossflow.models.formulas.loadings import factor_model
+from lossflow.models.formulas.migration import fixed_lgd_warnings, outcomes_of
 from lossflow.models.simulation.buckets import padded
 from lossflow.models.simulation.ratings import Ladder, RatingSampler
 from lossflow.models.simulation.runner import simulate

@@ -18,10 +18,11 @@ from lossflow.models.analytic.lattice import Lattice, Reach
 from lossflow.models.analytic.outcome import require_sectors
 from lossflow.models.analytic.solver import FIRST_POINTS, MOST_POINTS, TOLERANCE
 from lossflow.models.analytic.tail import ROUNDING
-from lossflow.models.arrays import Floats, Ints, sum_by
-from lossflow.models.engines import Job, compute
-from lossflow.models.migration import Outcomes, fixed_lgd_warnings, outcomes_of
-from lossflow.models.results import Allocation, Curve, Result, Risk, curve_points
+from lossflow.models.core.arrays import Floats, Ints, sum_by
+from lossflow.models.core.job import Job
+from lossflow.models.core.results import Allocation, Curve, Result, Risk, curve_points
+from lossflow.models.engines import compute
+from lossflow.models.formulas.migration import Outcomes, fixed_lgd_warnings, outcomes_of
 
 
 @dataclass(frozen=True, eq=False)

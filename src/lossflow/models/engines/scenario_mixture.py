@@ -8,15 +8,16 @@ from collections.abc import Iterator
 import numpy as np
 
 from lossflow.errors import InputError
-from lossflow.models import wording
 from lossflow.models.analytic import euler, outcome
 from lossflow.models.analytic.claims import LossModel, Stream, make_stream
 from lossflow.models.analytic.moments import own_lgd_variance
-from lossflow.models.arrays import Floats
-from lossflow.models.book import Book
-from lossflow.models.engines import Job, without_risk
-from lossflow.models.parameters import State, look_up
-from lossflow.models.results import Allocation, Result, mean_loss_warnings
+from lossflow.models.core import wording
+from lossflow.models.core.arrays import Floats
+from lossflow.models.core.book import Book
+from lossflow.models.core.job import Job
+from lossflow.models.core.parameters import State, look_up
+from lossflow.models.core.results import Allocation, Result, mean_loss_warnings
+from lossflow.models.engines import without_risk
 
 
 def run(job: Job) -> Result:

@@ -7,15 +7,15 @@ import math
 import numpy as np
 from scipy import special
 
-from lossflow.models import latent
 from lossflow.models.analytic.moments import own_lgd_variance
-from lossflow.models.arrays import Floats, distinct_rows, sum_by
-from lossflow.models.book import Book
-from lossflow.models.engines import Job
-from lossflow.models.irb import IRB_CLASSES, irb_capital
-from lossflow.models.loadings import factor_model
-from lossflow.models.results import Allocation, Curve, Result, Risk
-from lossflow.models.severity import has_collateral_risk
+from lossflow.models.core.arrays import Floats, distinct_rows, sum_by
+from lossflow.models.core.book import Book
+from lossflow.models.core.job import Job
+from lossflow.models.core.results import Allocation, Curve, Result, Risk
+from lossflow.models.formulas import latent
+from lossflow.models.formulas.irb import IRB_CLASSES, irb_capital
+from lossflow.models.formulas.loadings import factor_model
+from lossflow.models.formulas.severity import has_collateral_risk
 
 
 def run(job: Job) -> Result:

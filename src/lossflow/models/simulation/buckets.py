@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse, special
 
-from lossflow.models.arrays import Floats, Ints, distinct_rows
+from lossflow.models.core.arrays import Floats, Ints, distinct_rows
 from lossflow.models.simulation.kernel import Buckets
 
 # A bucket costs about a third of a rejected candidate in every scenario, and a split halves the waste.

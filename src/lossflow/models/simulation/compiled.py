@@ -8,7 +8,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 
-from lossflow.models.arrays import Floats
+from lossflow.models.core.arrays import Floats
 
 F = TypeVar("F", bound=Callable[..., Any])
 

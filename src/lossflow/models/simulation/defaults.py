@@ -7,13 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from lossflow.models.arrays import Floats, Ints
-from lossflow.models.book import Book
-from lossflow.models.engines import Job
-from lossflow.models.severity import has_collateral_risk, unused_collateral_warnings
+from lossflow.models.core.arrays import Floats, Ints
+from lossflow.models.core.book import Book
+from lossflow.models.core.job import Job
+from lossflow.models.formulas.marginals import Mixing
+from lossflow.models.formulas.severity import has_collateral_risk, unused_collateral_warnings
 from lossflow.models.simulation.drivers import Drivers
 from lossflow.models.simulation.kernel import Buckets, Forcing, Losses, Tally, simulate
-from lossflow.models.simulation.marginals import Mixing
 
 NO_FLOATS, NO_INTS = np.zeros(0), np.zeros(0, dtype=np.int64)
 FIXED = Losses(NO_FLOATS, NO_INTS, NO_FLOATS, NO_FLOATS, NO_FLOATS, NO_INTS, NO_FLOATS, NO_FLOATS)

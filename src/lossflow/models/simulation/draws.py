@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from lossflow.models.arrays import Floats
+from lossflow.models.core.arrays import Floats
 from lossflow.models.simulation.compiled import compiled
 
 INCREMENT = np.uint64(0x9E3779B97F4A7C15)

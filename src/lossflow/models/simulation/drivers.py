@@ -7,14 +7,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lossflow.errors import InputError
-from lossflow.models.arrays import Floats
-from lossflow.models.book import Book
-from lossflow.models.correlation import is_valid, matrix_root, to_correlation
-from lossflow.models.parameters import Parameters
-from lossflow.models.severity import SeverityFactor
+from lossflow.models.core.arrays import Floats
+from lossflow.models.core.book import Book
+from lossflow.models.core.correlation import is_valid, matrix_root, to_correlation
+from lossflow.models.core.parameters import Parameters
+from lossflow.models.formulas.marginals import Marginals
+from lossflow.models.formulas.severity import SeverityFactor
 from lossflow.models.simulation.compiled import multiply
 from lossflow.models.simulation.kernel import Economy
-from lossflow.models.simulation.marginals import Marginals
 
 MOST_DIRECTIONS = 40
 

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from lossflow.models.arrays import Floats, Ints
+from lossflow.models.core.arrays import Floats, Ints
 from lossflow.models.simulation import draws
 from lossflow.models.simulation.compiled import compiled
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from lossflow.models.arrays import Floats
+from lossflow.models.core.arrays import Floats
 from lossflow.models.simulation.compiled import multiply
 
 # Each block of scenarios is stratified on its own, so blocks are independent and give honest errors.

@@ -12,10 +12,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lossflow.models import wording
-from lossflow.models.arrays import Floats, Ints
-from lossflow.models.book import Book
-from lossflow.models.results import Risk
+from lossflow.models.core import wording
+from lossflow.models.core.arrays import Floats, Ints
+from lossflow.models.core.book import Book
+from lossflow.models.core.results import Risk
 
 FORCED = 0.25
 RARE_PD, LARGE_SHARE_OF_VAR, NEGLIGIBLE_SHARE_OF_ES = 0.005, 0.25, 0.001

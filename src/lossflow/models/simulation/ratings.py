@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lossflow.models.arrays import Floats, Ints
+from lossflow.models.core.arrays import Floats, Ints
 from lossflow.models.simulation.compiled import compiled
 from lossflow.models.simulation.drivers import Drivers
 from lossflow.models.simulation.kernel import Forcing, Tally, record

@@ -11,11 +11,11 @@ from typing import Protocol
 import numpy as np
 from scipy import special
 
-from lossflow.models import wording
-from lossflow.models.arrays import Floats, Ints
-from lossflow.models.engines import Job
-from lossflow.models.options import Options
-from lossflow.models.results import Allocation, Result, Risk, mean_loss_warnings
+from lossflow.models.core import wording
+from lossflow.models.core.arrays import Floats, Ints
+from lossflow.models.core.job import Job
+from lossflow.models.core.options import Options
+from lossflow.models.core.results import Allocation, Result, Risk, mean_loss_warnings
 from lossflow.models.simulation.drivers import Drivers
 from lossflow.models.simulation.execution import in_order, on_threads
 from lossflow.models.simulation.kernel import NO_FORCING, Forcing, Tally

@@ -7,8 +7,8 @@ import math
 import numpy as np
 from scipy import special
 
-from lossflow.models.arrays import Floats
-from lossflow.models.results import Curve, Risk, curve_points
+from lossflow.models.core.arrays import Floats
+from lossflow.models.core.results import Curve, Risk, curve_points
 from lossflow.models.simulation.proposal import BLOCK
 
 # VaR contributions average the scenarios within this share of the tail probability on either side.

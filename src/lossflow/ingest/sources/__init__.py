@@ -1,0 +1,1 @@
+"""Locations to bytes: files, downloads and databases."""

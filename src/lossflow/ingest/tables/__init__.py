@@ -1,0 +1,1 @@
+"""Cells to loans, histories and matrices."""

@@ -1,0 +1,1 @@
+"""The types that all the mathematics shares: books, parameters, options and results."""

@@ -1,0 +1,1 @@
+"""The mathematics of stresses and comparisons: shocks, conditioning, and splitting a change."""

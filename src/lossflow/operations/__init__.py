@@ -1,0 +1,1 @@
+"""Keeping an installation running: the inbox, the schedule, the webhook, init and selftest."""

@@ -1,0 +1,1 @@
+"""Attempts, runs, calibrations, decisions and replay: everything that touches the store."""

@@ -1,0 +1,188 @@
+"""The record of each start of a flow, whatever becomes of it."""
+
+from __future__ import annotations
+
+import getpass
+import hashlib
+import os
+import platform
+import secrets
+import socket
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from datetime import UTC, datetime
+from functools import cache
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lossflow.analysis.settings import Config, load_settings
+from lossflow.errors import InputError, LossflowError, StoreError
+from lossflow.ingest.sources.opening import Sources
+from lossflow.ingest.sources.secrets import scrubbed, without_url_secrets
+from lossflow.schemas.settings import Settings
+from lossflow.store.database import Rows, Store, StoreBusyError, now
+from lossflow.store.recovery import append_or_keep, recover, running_lock
+from lossflow.version import __version__
+from lossflow.workspace import Workspace
+
+DOCUMENTS = ("settings", "parameters")
+LIBRARIES = (
+    "duckdb",
+    "great-expectations",
+    "llvmlite",
+    "numba",
+    "numpy",
+    "pandas",
+    "pandera",
+    "prefect",
+    "pyarrow",
+    "scipy",
+)
+
+
+def new_id(prefix: str) -> str:
+    return f"{prefix}-{datetime.now(UTC):%Y%m%d-%H%M%S}-{secrets.token_hex(3)}"
+
+
+def current_user() -> str:
+    try:
+        return f"{getpass.getuser()}@{socket.gethostname()}"
+    except (KeyError, OSError):
+        return f"unknown@{socket.gethostname()}"
+
+
+@cache
+def environment() -> dict[str, str]:
+    """What decides the bits of a result. `code` is a checksum of lossflow's own source."""
+    root, code = Path(__file__).parents[1], hashlib.sha256()
+    for package in ("analysis", "calibration", "ingest", "models", "operations", "pipeline", "schemas"):
+        for path in sorted((root / package).rglob("*.py")):
+            code.update(path.read_bytes().replace(b"\r\n", b"\n"))
+    vectors = np.show_config(mode="dicts").get("SIMD Extensions", {}).get("found", [])
+    return {
+        "lossflow": __version__,
+        "code": code.hexdigest(),
+        "python": platform.python_version(),
+        "platform": " ".join([platform.system(), platform.machine(), *platform.libc_ver(), *vectors]),
+        **{name: metadata.version(name) for name in LIBRARIES},
+    }
+
+
+class Attempt:
+    """What the steps of one flow share. `subject` is the run or calibration that it stored."""
+
+    def __init__(self, store: Store, settings: Settings, sources: Sources) -> None:
+        self.id = new_id("att")
+        self.store, self.settings, self.sources = store, settings, sources
+        self.subject: str | None = None
+        self._archived: set[tuple[str, str]] = set()
+        self._busy = False
+        self.interrupted = threading.Event()
+
+    def record(
+        self, kind: str, subject: str, tables: Mapping[str, Rows], files: Mapping[str, bytes] | None = None
+    ) -> bool:
+        """False if the record has to wait for the store. After one such wait, later records wait at once."""
+        store = self.store.without_waiting() if self._busy else self.store
+        self._busy = not append_or_keep(store, kind, subject, tables, files)
+        return not self._busy
+
+    def archive_inputs(self) -> None:
+        opened = [
+            replace(s, content=without_url_secrets(s.content)) if s.role in DOCUMENTS else s
+            for s in self.sources.opened
+        ]
+        new = {(s.location, s.sha256): s for s in opened if (s.location, s.sha256) not in self._archived}
+        if new:
+            rows = [
+                {
+                    "attempt_id": self.id,
+                    "role": s.role,
+                    "location": s.location,
+                    "sha256": s.sha256,
+                    "size": len(s.content),
+                }
+                for s in new.values()
+            ]
+            self.record("inputs", self.id, {"inputs": rows}, {source.sha256: source.content for source in new.values()})
+            self._archived |= set(new)
+
+    def record_checks(self, outcomes: list[dict[str, Any]]) -> None:
+        if outcomes:
+            self.record("checks", self.id, {"checks": [{"attempt_id": self.id, **outcome} for outcome in outcomes]})
+
+    def end(self, status: str, message: str | None = None) -> None:
+        self.archive_inputs()
+        outcome = {
+            "attempt_id": self.id,
+            "status": status,
+            "subject_id": self.subject,
+            "message": message,
+            "ended_at": now(),
+        }
+        self.record("outcome", self.id, {"outcomes": [outcome]})
+
+
+def status_of(error: BaseException) -> str:
+    return "refused" if isinstance(error, InputError) else "failed" if isinstance(error, Exception) else "interrupted"
+
+
+def message_of(error: BaseException) -> str:
+    return str(error) if isinstance(error, LossflowError) else scrubbed(f"{type(error).__name__}: {error}")
+
+
+@contextmanager
+def attempting(
+    flow: str, start: Mapping[str, Any], config: Config, workspace: str | None, overrides: Mapping[str, Any] | None
+) -> Iterator[Attempt]:
+    """Record the start, and the end however it comes. `start` holds `trigger`, `prefect_run` and `arguments`."""
+    sources, settings = Sources(), Settings()
+    refusal: LossflowError | None = None
+    try:
+        settings = load_settings(config, workspace, overrides, sources)
+    except InputError as error:
+        refusal = error
+    sources.limits = settings.input_limits
+    attempt = Attempt(Store(Workspace.at(workspace), settings.service.lock_seconds), settings, sources)
+    row = {
+        "attempt_id": attempt.id,
+        "flow": flow,
+        "started_at": now(),
+        "started_by": f"{current_user()} (process {os.getpid()})",
+        "settings": None if refusal else settings.model_dump(mode="json"),
+        "environment": environment(),
+        **start,
+    }
+    with attempt.store.locked():
+        running = running_lock(attempt.store, attempt.id)
+        running.acquire()
+        if not attempt.record("attempt", attempt.id, {"attempts": [row]}):
+            refusal = refusal or StoreBusyError.held(attempt.store)
+    try:
+        try:
+            if refusal is not None:
+                raise refusal
+            recover(attempt.store)
+            yield attempt
+        except BaseException as error:
+            attempt.interrupted.set()
+            # If even this cannot be written, the lock's file stays, and the attempt later shows as interrupted.
+            with suppress(StoreError):
+                attempt.end(status_of(error), message_of(error))
+                _forget(attempt, running.lock_file)
+            raise
+        attempt.end("completed")
+        _forget(attempt, running.lock_file)
+    finally:
+        running.release()
+
+
+def _forget(attempt: Attempt, lock_file: str) -> None:
+    # Windows cannot delete a held lock; the next recovery does.
+    with attempt.store.locked(), suppress(PermissionError):
+        Path(lock_file).unlink(missing_ok=True)

@@ -1,0 +1,93 @@
+"""Writes reports and exports from what is stored, and from nothing else."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from pathlib import Path
+
+import pandas as pd
+
+from lossflow.errors import InputError
+from lossflow.reports import exports, pages
+from lossflow.store import queries
+from lossflow.store.database import Store
+from lossflow.workspace import write_whole
+
+EXPORTED = ("group_contributions", "contributions", "loans")
+
+
+def write_run_report(store: Store, run: str) -> Path:
+    with store.session() as session:
+        document = queries.run_document(session, run)
+        rejected = _rejected(session.of_record("rejected_rows", document["record"]))
+    if not rejected.empty:
+        write_whole(store.workspace.reports / f"{document['run_id']}-rejected.csv", exports.csv_bytes(rejected))
+    return _publish(store, document, document["run_id"], pages.run_page(document))
+
+
+def write_calibration_report(store: Store, calibration: str) -> Path:
+    with store.session() as session:
+        document = queries.calibration_document(session, calibration)
+    return _publish(store, document, document["calibration_id"], pages.calibration_page(document))
+
+
+def _publish(store: Store, document: queries.Document, subject: str, page: str) -> Path:
+    """The checksum is recorded first, so that no report exists which the chain does not know."""
+    path, content = store.workspace.reports / f"{subject}.html", page.encode()
+    report = {"path": f"reports/{path.name}", "sha256": hashlib.sha256(content).hexdigest()}
+    with store.session(write=True) as session:
+        if report not in document["reports"]:
+            session.append("report", subject, {"reports": [{"subject_id": subject, **report}]})
+        write_whole(path, content)
+    write_index(store)
+    return path
+
+
+def write_index(store: Store) -> Path:
+    path = store.workspace.reports / "index.html"
+    # Under the lock, so that an older listing never overwrites a newer one.
+    with store.session() as session:
+        write_whole(path, pages.index_page(queries.index_document(session)).encode())
+    return path
+
+
+def _rejected(rows: pd.DataFrame) -> pd.DataFrame:
+    cells = pd.DataFrame([json.loads(row) for row in rows["cells"]])
+    return pd.concat(
+        [rows[["file_row", "reason"]], cells.rename(columns={"file_row": "file_row ", "reason": "reason "})], axis=1
+    )
+
+
+def export_run(store: Store, run: str, kind: exports.Format, target: Path | None) -> list[Path]:
+    """One workbook, or a folder with a file for each table."""
+    if target and (
+        target.suffix.lower() != ".xlsx" if kind == "xlsx" else target.is_file() or target.suffix == f".{kind}"
+    ):
+        raise InputError(
+            "does not suit the format",
+            "Name an .xlsx file, or a folder with --format csv or parquet",
+            source=str(target),
+        )
+    with store.session() as session:
+        found = queries.find_run(session, run)
+        tables = {
+            "figures": session.frame(
+                "SELECT * FROM run_figures WHERE run_id = ? ORDER BY engine, level", found["run_id"]
+            )
+        }
+        tables |= {name: session.of_record(name, found["record"]).drop(columns="run_id") for name in EXPORTED}
+        tables["rejected_rows"] = _rejected(session.of_record("rejected_rows", found["record"]))
+        attempt = queries.attempt_document(session, found["attempt_id"])
+    tables |= {name: pd.DataFrame(attempt[name]) for name in ("checks", "inputs")}
+    tables = {name: table for name, table in tables.items() if not table.empty}
+    if kind == "xlsx":
+        files = {target or Path(f"{found['run_id']}.xlsx"): exports.workbook_bytes(tables)}
+    else:
+        files = {
+            (target or Path(found["run_id"])) / f"{name}.{kind}": exports.table_bytes(table, f".{kind}")
+            for name, table in tables.items()
+        }
+    for path, content in files.items():
+        write_whole(path, content)
+    return list(files)

@@ -1,1 +1,0 @@
-"""The work itself, as plain functions that join ingest, models, the store and reports."""
