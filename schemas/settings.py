@@ -9,7 +9,7 @@ from pydantic import Field, model_validator
 from lossflow.errors import InputError
 from lossflow.models.core.options import Level, Options
 from lossflow.models.core.parameters import Positive, Strict
-from lossflow.models.engines import find_engine
+from lossflow.models.engines.registry import DEFAULT_ENGINES, find_engine
 from lossflow.schemas.calibration import CalibrationSettings
 from lossflow.schemas.gates import GateSettings
 from lossflow.schemas.inputs import HistorySettings, Limits, PortfolioSettings
@@ -40,7 +40,7 @@ class Settings(Strict):
     history: HistorySettings = HistorySettings()
     calibration: CalibrationSettings = CalibrationSettings()
     engines: tuple[str, ...] = Field(
-        ("creditriskplus", "gaussian", "student-t"), min_length=1, description="Of a run; the first gives the headline"
+        DEFAULT_ENGINES, min_length=1, description="Of a run; the first gives the headline"
     )
     options: Options = Options()
     migration: dict[str, Any] | None = Field(None, description="As in a parameter file, for runs on a calibration")

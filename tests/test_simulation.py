@@ -11,7 +11,7 @@ from scipy import sparse, special, stats
 import lossflow
 from lossflow import latent
 from lossflow.models.formulas import marginals
-from lossflow.models.scenarios.correlation_effect import latent_pair_sums
+from lossflow.models.formulas.pair_sums import latent_pair_sums
 from lossflow.models.simulation import draws, kernel
 from lossflow.models.simulation.buckets import make_buckets
 from lossflow.models.simulation.defaults import FIXED

@@ -206,7 +206,7 @@ def _on_common_defaults(
     riskless = {"unexpected_loss": 0.0, "var": 0.0, "es": 0.0}
     figures = []
     for index, side in enumerate(sides):
-        variant = result.details.get("variants", [riskless] * 2)[index]
+        variant = vars(result.variants[index]) if result.variants else riskless
         certain = float(side.exposure[side.pd >= 1].sum())
         mean, var = (
             variant.get("expected_loss", float(side.expected_loss.sum()) - certain) + certain,

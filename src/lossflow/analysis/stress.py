@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -21,8 +20,9 @@ from lossflow.models.core.job import Job
 from lossflow.models.core.results import Result
 from lossflow.models.engines import compute, find_engine
 from lossflow.models.formulas.loadings import factor_model
-from lossflow.models.scenarios.conditioning import most_likely_economy
 from lossflow.models.scenarios.correlation_effect import correlation_effect
+from lossflow.models.simulation.likely_state import most_likely_economy
+from lossflow.notes import as_notes
 from lossflow.schemas.scenarios import Measure, Reverse, Scenario
 
 # Each shock's neutral value, and how far the search goes.
@@ -64,7 +64,7 @@ def apply_scenario(position: Position, scenario: Scenario, sources: Sources) -> 
         "name": scenario.name,
         "scenario": scenario.model_dump(mode="json", exclude_defaults=True),
         "base": base.to_dict(),
-        "stressed": replace(stressed, warnings=(*state.warnings, *stressed.warnings)).to_dict(),
+        "stressed": replace(stressed, warnings=(*as_notes(state.warnings, "warning"), *stressed.warnings)).to_dict(),
         "correlation_effect": split and (split["granular"] if engine == "vasicek" else split)["effect"],
         "unexpected_loss_split": split,
         **state.details,
@@ -156,7 +156,7 @@ def likely_states(position: Position, loss: float, *, engine: str | None = None)
             "Choose an amount there",
         )
     job = Job(engine, performing, parameters.changed(collateral={}), position.settings.options, allocate=False)
-    sampler = import_module(f"lossflow.models.engines.{'gamma_sectors' if actuarial else 'latent'}").prepare(job)[0]
+    sampler = find_engine(engine).economy(job)  # type: ignore[misc]
     normals, economy, pds = most_likely_economy(sampler, performing.exposure, loss - certain)
     names = book.sectors if actuarial else factor_model(performing, parameters).names
     distance = float(np.linalg.norm(normals)) * (1 if normals @ sampler.drivers.directions().sum(axis=0) >= 0 else -1)

@@ -15,6 +15,7 @@ from lossflow.models.core import wording
 from lossflow.models.core.book import Book
 from lossflow.models.core.options import Options
 from lossflow.models.core.results import Risk
+from lossflow.notes import Note, warning
 
 NOTICEABLE = 0.01
 
@@ -41,7 +42,7 @@ def risks(solution: Solution, expected_loss: float) -> tuple[Risk, ...]:
     return tuple(Risk(f.level, f.var, f.es, f.var - expected_loss) for f in solution.figures)
 
 
-def banding_warnings(solution: Solution, options: Options, variance: float, unbanded: float) -> list[str]:
+def banding_warnings(solution: Solution, options: Options, variance: float, unbanded: float) -> list[Note]:
     """Say when a loss unit that the user chose is too coarse for the promised 0.1%."""
     if options.loss_unit is None:
         return []
@@ -51,14 +52,15 @@ def banding_warnings(solution: Solution, options: Options, variance: float, unba
     step = 0.0 if lattice.banding_variance <= 1e-9 * variance and abs(change) < 1e-9 else lattice.unit / top.es
     if max(abs(change), step) <= 1e-3:
         return []
-    return [
+    message = (
         f"The loss unit {wording.about(options.loss_unit)} is coarse: banding changes the deviation by "
         f"{change:+.2%}, and "
         f"one step is {lattice.unit / top.es:.2%} of the highest ES. Leave it unset for converged figures."
-    ]
+    )
+    return [warning("coarse_loss_unit", message)]
 
 
-def poisson_warnings(book: Book, solution: Solution, poisson: float, bernoulli: float) -> list[str]:
+def poisson_warnings(book: Book, solution: Solution, poisson: float, bernoulli: float) -> list[Note]:
     """Say where letting an obligor default more than once matters, and by how much."""
     warnings = []
     if poisson > (1 + NOTICEABLE) * bernoulli:
@@ -79,4 +81,4 @@ def poisson_warnings(book: Book, solution: Solution, poisson: float, bernoulli: 
             f"With probability {beyond:.2g} the model loses more than the {wording.about(most)} "
             f"that the performing obligors can lose{excess}."
         )
-    return [" ".join(warnings)] if warnings else []
+    return [warning("poisson_defaults", " ".join(warnings))] if warnings else []

@@ -15,7 +15,8 @@ from lossflow.errors import InputError, NumericalError
 from lossflow.models.analytic.claims import LossModel
 from lossflow.models.analytic.lattice import UNCOVERED_MASS, Lattice, Reach
 from lossflow.models.analytic.tail import ROUNDING, GridTail, tail_of
-from lossflow.models.core.results import Curve, curve_points
+from lossflow.models.core.results import Curve, Grid, curve_points
+from lossflow.records import plain
 
 FIRST_POINTS = 2**16
 EXACT_POINTS = 2**20
@@ -42,6 +43,7 @@ class Solution:
     figures: tuple[Figure, ...]
     whole: GridTail
     checks: dict[str, Any]
+    grids: tuple[Grid, ...]
 
     def curve(self) -> Curve:
         top = self.figures[-1]
@@ -83,19 +85,24 @@ def _solution(figures: Sequence[Figure | None], whole: GridTail, checks: dict[st
     found = tuple(figure for figure in figures if figure is not None)
     if len(found) < len(figures):
         raise NumericalError("The grid ends before the VaR. Leave the loss unit unset, or lower the level.")
-    grids = [
-        {
-            "level": figure.level,
-            "loss_unit": (lattice := figure.tail.lattice).unit,
-            "points": lattice.points,
-            "var_offset": figure.tail.offset_between_points(figure.level, figure.var),
-            "estimated_error": figure.error,
-            "truncated_mass": UNCOVERED_MASS if lattice.covers else figure.tail.truncation(figure.var, lattice.span),
-        }
+    grids = tuple(
+        Grid(
+            level=figure.level,
+            loss_unit=(lattice := figure.tail.lattice).unit,
+            points=lattice.points,
+            var_offset=figure.tail.offset_between_points(figure.level, figure.var),
+            estimated_error=figure.error,
+            truncated_mass=UNCOVERED_MASS if lattice.covers else figure.tail.truncation(figure.var, lattice.span),
+        )
         for figure in found
-    ]
+    )
     added = whole.lattice.banding_variance / whole.lattice.model.variance
-    return Solution(found, whole, {**checks, "wrapped_mass": UNCOVERED_MASS, "banding_variance": added, "grids": grids})
+    return Solution(
+        found,
+        whole,
+        {**checks, "wrapped_mass": UNCOVERED_MASS, "banding_variance": added, "grids": plain(grids)},
+        grids,
+    )
 
 
 def _figure(tail: GridTail, level: float) -> Figure | None:

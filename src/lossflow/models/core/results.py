@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from lossflow.errors import InputError
 from lossflow.models.core.arrays import Floats
+from lossflow.notes import Note, Notes, as_notes, distinct, notes_document, notes_from, of_weight, warning
+from lossflow.records import Document, typed
 
 Interval = tuple[float, float]
 
@@ -71,12 +73,45 @@ def curve_points(lowest: float, highest: float) -> Floats:
     return lowest + (highest - lowest) * np.linspace(0, 1, 161) ** 1.5
 
 
+@dataclass(frozen=True)
+class Grid:
+    """The grid from which an analytic engine read one level.
+
+    VaR lies on a point of it. Adding `var_offset` reads VaR between the points, which makes differences smooth.
+    """
+
+    level: float
+    loss_unit: float
+    points: int
+    var_offset: float
+    estimated_error: float
+    truncated_mass: float
+
+
+@dataclass(frozen=True)
+class Variant:
+    """A variant of the book at the highest level, on the same simulated defaults as the others.
+
+    `es_change_se` is the standard error of its ES less that of the first variant.
+    """
+
+    expected_loss: float
+    unexpected_loss: float
+    var: float
+    es: float
+    es_change_se: float
+
+
+def _not_stored() -> Curve:
+    raise InputError("this stored result has no loss curve", "Calculate it again from `load_run`")
+
+
 @dataclass(frozen=True, eq=False)
 class Result:
     """One engine's figures, in the unit of the exposures.
 
     Expected loss is Σ PD·EAD·LGD, unexpected loss is the standard deviation, and capital is VaR less
-    expected loss. `details` holds what is particular to the engine, such as its grid and self-checks.
+    expected loss. `details` is for the reader: what is particular to the engine, such as its self-checks.
     """
 
     engine: str
@@ -84,9 +119,20 @@ class Result:
     unexpected_loss: float
     levels: tuple[Risk, ...]
     draw_curve: Callable[[], Curve] = field(repr=False)
-    warnings: tuple[str, ...] = ()
-    details: dict[str, Any] = field(default_factory=dict, repr=False)
+    warnings: Notes = ()
+    details: Document = field(default_factory=dict, repr=False)
     allocation: Allocation | None = field(default=None, repr=False)
+    readings: Notes = field(default=(), kw_only=True)
+    grids: tuple[Grid, ...] = field(default=(), repr=False, kw_only=True)
+    variants: tuple[Variant, ...] = field(default=(), repr=False, kw_only=True)
+
+    @property
+    def notes(self) -> Notes:
+        return (*as_notes(self.readings, "reading"), *as_notes(self.warnings, "warning"))
+
+    def with_notes(self, *, before: Iterable[Note] = (), after: Iterable[Note] = ()) -> Self:
+        notes = distinct(before, self.notes, after)
+        return replace(self, warnings=of_weight(notes, "warning"), readings=of_weight(notes, "reading"))
 
     @property
     def curve(self) -> Curve:
@@ -100,22 +146,36 @@ class Result:
         computed = ", ".join(str(risk.level) for risk in self.levels)
         raise InputError(f"level {level} was not computed", f"Choose one of {computed}")
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Document:
         return {
             "engine": self.engine,
             "expected_loss": self.expected_loss,
             "unexpected_loss": self.unexpected_loss,
-            "warnings": list(self.warnings),
+            **notes_document(self.notes),
             "levels": [asdict(risk) for risk in self.levels],
             "details": self.details,
         }
 
+    @staticmethod
+    def from_dict(document: Mapping[str, Any], curve: Curve | None = None) -> Result:
+        """A stored result: its figures and notes, without contributions."""
+        result = Result(
+            document["engine"],
+            document["expected_loss"],
+            document["unexpected_loss"],
+            levels=tuple(typed(Risk, risk) for risk in document["levels"]),
+            draw_curve=curve or _not_stored,
+            details=document["details"],
+        )
+        return result.with_notes(after=notes_from(document))
 
-def mean_loss_warnings(mean_loss: float, expected_loss: float, error: float = 0.0) -> list[str]:
+
+def mean_loss_warnings(mean_loss: float, expected_loss: float, error: float = 0.0) -> list[Note]:
     """Say when the model's mean is not Σ PD·EAD·LGD, as when defaults and recoveries move together."""
     if abs(mean_loss - expected_loss) <= max(1e-3 * expected_loss, 4 * error):
         return []
-    return [
+    message = (
         f"The model's mean loss is {mean_loss / expected_loss - 1:+.1%} from Σ PD·EAD·LGD. "
         "Expected loss stays that sum, so the difference is part of capital."
-    ]
+    )
+    return [warning("mean_loss_differs", message)]

@@ -20,8 +20,10 @@ from lossflow.models.core.arrays import Floats
 from lossflow.models.core.book import Book
 from lossflow.models.core.correlation import to_correlation
 from lossflow.models.core.job import Job
+from lossflow.models.core.parameters import Parameters
 from lossflow.models.core.results import Allocation, Result
-from lossflow.models.formulas.severity import SeverityFactor, has_collateral_risk, unused_collateral_warnings
+from lossflow.models.formulas.severity import SeverityFactor, has_collateral_risk
+from lossflow.notes import Note, warning
 
 
 def correlated(job: Job) -> Result:
@@ -33,10 +35,11 @@ def independent(job: Job) -> Result:
     """Credit Suisse 1997: independent sectors, and no collateral risk."""
     variance = job.parameters.sector_values("default_volatility", job.book.sectors) ** 2
     plain = replace(job, parameters=job.parameters.model_copy(update={"collateral": {}}))
-    result = _run(plain, np.diag(variance), GammaFactors(np.eye(len(variance)), variance))
-    if has_collateral_risk(job.book, job.parameters):
-        return replace(result, warnings=(*result.warnings, "The 1997 model leaves out collateral risk."))
-    return result
+    return _run(plain, np.diag(variance), GammaFactors(np.eye(len(variance)), variance))
+
+
+def with_independent_sectors(book: Book, parameters: Parameters) -> tuple[Book, Parameters]:
+    return book, parameters.model_copy(update={"sector_correlation": 0.0})
 
 
 def fitted_factors(job: Job) -> Result:
@@ -55,10 +58,11 @@ def fitted_factors(job: Job) -> Result:
     }
     warnings = result.warnings
     if largest > 0.1 or abs(scale - 1) > 0.05:
-        warnings += (
+        message = (
             f"Non-negative loadings miss a sector correlation by up to {largest:.2f}; "
-            f"the factors' variances were scaled by {scale:.3f} to keep UL.",
+            f"the factors' variances were scaled by {scale:.3f} to keep UL."
         )
+        warnings += (warning("factors_misfit", message),)
     return replace(result, details={**result.details, **fit}, warnings=warnings)
 
 
@@ -74,7 +78,7 @@ def _run(job: Job, covariance: Floats, factors: GammaFactors | None) -> Result:
         fitted = book.expected_loss * (book.weights @ (factors.covariance @ book.by_sector(book.expected_loss)))
     scale = systematic / float(fitted.sum()) if systematic > 0 else 0.0
 
-    warnings = unused_collateral_warnings(book, job.parameters)
+    warnings: list[Note] = []
     collateral, variance, severity, severity_pull = None, defaults, None, None
     if has_collateral_risk(book, job.parameters):
         collateral = job.parameters.collateral_covariance(book.collateral_types)
@@ -119,7 +123,15 @@ def _run(job: Job, covariance: Floats, factors: GammaFactors | None) -> Result:
     }
     levels = outcome.risks(solution, expected_loss)
     return Result(
-        job.engine, expected_loss, unexpected_loss, levels, solution.curve, tuple(warnings), details, allocation
+        job.engine,
+        expected_loss,
+        unexpected_loss,
+        levels,
+        solution.curve,
+        tuple(warnings),
+        details,
+        allocation,
+        grids=solution.grids,
     )
 
 
@@ -140,23 +152,23 @@ def _streams(book: Book, factors: GammaFactors | None, scale: float) -> list[Str
     ]
 
 
-def _severity_factor(job: Job, variance: float, warnings: list[str]) -> SeverityFactor:
+def _severity_factor(job: Job, variance: float, warnings: list[Note]) -> SeverityFactor:
     """The reduced factor takes the family of the collateral type that carries the most risk."""
     types = job.parameters.collateral_factors(job.book.collateral_types)
     risk = (job.book.pd @ exposure_by_collateral(job.book))[:-1] * [t.severity_volatility for t in types]
     main = types[int(risk.argmax())]
     if any(other.family != main.family for other, weight in zip(types, risk, strict=True) if weight > 0):
-        warnings.append(f"The collateral types name several families; the one reduced factor is {main.family}.")
-    if any(factor.default_dependence for factor in types):
-        warnings.append("This engine keeps severity independent of defaults, whatever default_dependence says.")
+        message = f"The collateral types name several families; the one reduced factor is {main.family}."
+        warnings.append(warning("severity_families_merged", message))
     return SeverityFactor(variance, main.family, main.maximum)
 
 
-def _negative_contribution_warnings(es: Floats) -> list[str]:
+def _negative_contribution_warnings(es: Floats) -> list[Note]:
     negative = -float(es[es < 0].sum()) / float(es.sum())
     if negative < 1e-3:
         return []
-    return [
+    message = (
         f"Negative contributions come to {negative:.1%} of ES: growing a calm sector lowers the matched "
         "volatility of the whole book. Compare them with those of creditriskplus-factors."
-    ]
+    )
+    return [warning("negative_contributions", message)]

@@ -18,9 +18,10 @@ from lossflow.models.simulation.buckets import make_buckets
 from lossflow.models.simulation.defaults import DefaultSampler, default_sampler
 from lossflow.models.simulation.drivers import Drivers
 from lossflow.models.simulation.runner import simulate
+from lossflow.notes import Note, warning
 
 
-def prepare(job: Job) -> tuple[DefaultSampler, list[str]]:
+def prepare(job: Job) -> tuple[DefaultSampler, list[Note]]:
     """A Gaussian copula joins the gammas, tuned so that their own correlations are the stated ones."""
     book = job.book
     require_sectors(book)
@@ -32,10 +33,13 @@ def prepare(job: Job) -> tuple[DefaultSampler, list[str]]:
     importance = (slopes[order].T @ book.exposure[order]) * np.sqrt(np.diag(covariance))
     sampler, warnings = default_sampler(job, Drivers(matrix_root(correlation), importance, gammas), buckets, order)
     if miss > 0.01:
-        warnings.append(
-            f"Gammas of these volatilities cannot have the stated correlations; the largest miss is {miss:.2f}."
-        )
+        message = f"Gammas of these volatilities cannot have the stated correlations; the largest miss is {miss:.2f}."
+        warnings.append(warning("sector_correlation_missed", message))
     return sampler, warnings
+
+
+def economy(job: Job) -> DefaultSampler:
+    return prepare(job)[0]
 
 
 def run(job: Job) -> Result:

@@ -12,26 +12,42 @@ from lossflow.models.core.job import Job
 from lossflow.models.core.results import Result
 from lossflow.models.formulas import marginals
 from lossflow.models.formulas.loadings import FactorModel, factor_model
-from lossflow.models.formulas.severity import has_collateral_risk
+from lossflow.models.formulas.marginals import Mixing
 from lossflow.models.simulation.buckets import make_buckets
 from lossflow.models.simulation.defaults import DefaultSampler, asset_value_losses, default_sampler
 from lossflow.models.simulation.drivers import Drivers
 from lossflow.models.simulation.runner import simulate
+from lossflow.notes import Note
 
 
-def run(job: Job) -> Result:
-    result = simulate(job, *prepare(job))
-    shape = {"student-t": {"df": job.options.df}, "hyperbolic": {"shape": job.options.hyperbolic_shape}}
-    return replace(result, details={**shape.get(job.engine, {}), **result.details})
+def gaussian(job: Job) -> Result:
+    return simulate(job, *_prepare(job, marginals.GAUSSIAN))
 
 
-def prepare(job: Job) -> tuple[DefaultSampler, list[str]]:
+def student_t(job: Job) -> Result:
+    result = simulate(job, *_prepare(job, marginals.student_t(job.options.df)))
+    return replace(result, details={"df": job.options.df, **result.details})
+
+
+def hyperbolic(job: Job) -> Result:
+    result = simulate(job, *_prepare(job, marginals.hyperbolic(job.options.hyperbolic_shape)))
+    return replace(result, details={"shape": job.options.hyperbolic_shape, **result.details})
+
+
+def gaussian_economy(job: Job) -> DefaultSampler:
+    return _prepare(job, marginals.GAUSSIAN)[0]
+
+
+def student_t_economy(job: Job) -> DefaultSampler:
+    return _prepare(job, marginals.student_t(job.options.df))[0]
+
+
+def hyperbolic_economy(job: Job) -> DefaultSampler:
+    return _prepare(job, marginals.hyperbolic(job.options.hyperbolic_shape))[0]
+
+
+def _prepare(job: Job, mixing: Mixing) -> tuple[DefaultSampler, list[Note]]:
     book, options = job.book, job.options
-    mixing = marginals.GAUSSIAN
-    if job.engine == "student-t":
-        mixing = marginals.student_t(options.df)
-    elif job.engine == "hyperbolic":
-        mixing = marginals.hyperbolic(options.hyperbolic_shape)
     model = factor_model(book, job.parameters)
     own_deviation = np.sqrt(1 - model.asset_correlation)
     slopes = sparse.csr_array(sparse.diags_array(1 / own_deviation) @ model.loadings).sorted_indices()
@@ -39,13 +55,9 @@ def prepare(job: Job) -> tuple[DefaultSampler, list[str]]:
     buckets, order = make_buckets(mixing.threshold(pds)[grade] / own_deviation, slopes, book.exposure, linear=False)
     drivers = replace(latent_drivers(model, book.expected_loss, order), scale=mixing.scale)
     if options.recovery_asset_volatility is None:
-        sampler, warnings = default_sampler(job, drivers, buckets, order)
-    else:
-        costs = asset_value_losses(book, mixing, model.asset_correlation, options.recovery_asset_volatility, order)
-        sampler, warnings = DefaultSampler(drivers, buckets, costs, order), []
-        if book.loans.lgd_volatility is not None or has_collateral_risk(book, job.parameters):
-            warnings.append("Recoveries follow the asset value, in place of lgd_volatility and collateral risk.")
-    return sampler, warnings
+        return default_sampler(job, drivers, buckets, order)
+    costs = asset_value_losses(book, mixing, model.asset_correlation, options.recovery_asset_volatility, order)
+    return DefaultSampler(drivers, buckets, costs, order), []
 
 
 def latent_drivers(model: FactorModel, risk: np.ndarray, order: np.ndarray) -> Drivers:

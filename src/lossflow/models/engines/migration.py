@@ -9,10 +9,10 @@ from scipy import sparse, special
 
 from lossflow.models.core.job import Job
 from lossflow.models.core.results import Result
-from lossflow.models.engines import compute
-from lossflow.models.engines.latent import latent_drivers
+from lossflow.models.engines.certain import run_on
+from lossflow.models.engines.latent import gaussian, latent_drivers
 from lossflow.models.formulas.loadings import factor_model
-from lossflow.models.formulas.migration import fixed_lgd_warnings, outcomes_of
+from lossflow.models.formulas.migration import outcomes_of, with_fixed_lgd
 from lossflow.models.simulation.buckets import padded
 from lossflow.models.simulation.ratings import Ladder, RatingSampler
 from lossflow.models.simulation.runner import simulate
@@ -22,8 +22,7 @@ def run(job: Job) -> Result:
     book = job.book
     outcomes = outcomes_of(book, job.parameters)
     if not outcomes.migrates:
-        result = compute("gaussian", book, job.parameters, job.options, allocate=job.allocate, variants=job.variants)
-        return replace(result, engine=job.engine)
+        return run_on(book.at_risk, gaussian, with_fixed_lgd(job))
     model = factor_model(book, job.parameters)
     own_deviation = np.sqrt(1 - model.asset_correlation)
     column, slope = padded(sparse.csr_array(sparse.diags_array(1 / own_deviation) @ model.loadings).sorted_indices())
@@ -35,7 +34,5 @@ def run(job: Job) -> Result:
     order = np.lexsort((*loss.T, *slope.T, book.pd, *column.T))
     ladder = Ladder(*(np.ascontiguousarray(x[order]) for x in (column, slope, cuts, loss, probability.argmax(axis=1))))
     drivers = latent_drivers(model, (probability * np.abs(loss)).sum(axis=1), order)
-    result = simulate(
-        job, RatingSampler(drivers, ladder, order), fixed_lgd_warnings(book, job.parameters), outcomes.expected_loss
-    )
+    result = simulate(job, RatingSampler(drivers, ladder, order), [], outcomes.expected_loss)
     return replace(result, details={**result.details, "expected_default_loss": float(book.expected_loss.sum())})

@@ -7,7 +7,7 @@ are independent, as in Rolfes and Bröker.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -21,8 +21,10 @@ from lossflow.models.analytic.tail import ROUNDING
 from lossflow.models.core.arrays import Floats, Ints, sum_by
 from lossflow.models.core.job import Job
 from lossflow.models.core.results import Allocation, Curve, Result, Risk, curve_points
-from lossflow.models.engines import compute
-from lossflow.models.formulas.migration import Outcomes, fixed_lgd_warnings, outcomes_of
+from lossflow.models.engines.certain import run_on
+from lossflow.models.engines.creditriskplus import correlated
+from lossflow.models.formulas.migration import Outcomes, outcomes_of, with_fixed_lgd
+from lossflow.notes import warning
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,9 +120,7 @@ def run(job: Job) -> Result:
     require_sectors(book)
     outcomes = outcomes_of(book, job.parameters)
     if not outcomes.migrates:
-        return replace(
-            compute("creditriskplus", book, job.parameters, options, allocate=job.allocate), engine=job.engine
-        )
+        return run_on(book.at_risk, correlated, with_fixed_lgd(job))
     if options.banding != "split":
         raise InputError("migration-analytic bands exposures by splitting only", "Leave the banding unset")
     sides = [side for sign in (1, -1) if (side := _side(job, outcomes, sign))]
@@ -146,14 +146,14 @@ def run(job: Job) -> Result:
     lowest = float(net.loss[net.index(1e-4)])
     losses = curve_points(lowest, lowest + 1.3 * (risks[-1].es - lowest))
     curve = Curve(losses, np.clip(1 - np.interp(losses, net.loss, net.cdf), 0, 1))
-    warnings = [
+    shortcuts = warning(
+        "independent_moves",
         "Upgrades and downgrades are independent here, and an obligor can make several moves. The migration "
         "engine has neither shortcut.",
-        *fixed_lgd_warnings(book, job.parameters),
-    ]
+    )
     details = {
         "expected_default_loss": float(book.expected_loss.sum()),
         "loss_unit": net.unit,
         "self_checks": net.checks,
     }
-    return Result(job.engine, net.mean, unexpected_loss, risks, curve, tuple(warnings), details, allocation)
+    return Result(job.engine, net.mean, unexpected_loss, risks, curve, (shortcuts,), details, allocation)

@@ -17,7 +17,8 @@ from lossflow.models.core.book import Book
 from lossflow.models.core.job import Job
 from lossflow.models.core.parameters import State, look_up
 from lossflow.models.core.results import Allocation, Result, mean_loss_warnings
-from lossflow.models.engines import without_risk
+from lossflow.models.engines.certain import without_risk
+from lossflow.notes import warning
 
 
 def run(job: Job) -> Result:
@@ -60,17 +61,26 @@ def run(job: Job) -> Result:
         *outcome.poisson_warnings(job.book, solution, unexpected_loss, math.sqrt(max(variance - repeats, 0))),
     ]
     if probabilities[means.argmax()] > 1 - job.options.levels[-1]:
-        warnings.append(
+        message = (
             f"The worst of the {len(states)} states has probability {probabilities[means.argmax()]:.2g}, so at "
             f"{wording.level(job.options.levels[-1])} the tail holds no economy worse than that state."
         )
+        warnings.append(warning("tail_beyond_states", message))
     allocation = None
     if job.allocate:
         allocation = Allocation(covariance / unexpected_loss, *euler.tail_contributions(solution, mean_loss))
     details = {"states": len(states), "mean_loss": mean, "checks": checks}
     levels = outcome.risks(solution, expected_loss)
     return Result(
-        job.engine, expected_loss, unexpected_loss, levels, solution.curve, tuple(warnings), details, allocation
+        job.engine,
+        expected_loss,
+        unexpected_loss,
+        levels,
+        solution.curve,
+        tuple(warnings),
+        details,
+        allocation,
+        grids=solution.grids,
     )
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
@@ -11,20 +12,26 @@ from lossflow.models.analytic.moments import own_lgd_variance
 from lossflow.models.core.arrays import Floats, distinct_rows, sum_by
 from lossflow.models.core.book import Book
 from lossflow.models.core.job import Job
+from lossflow.models.core.parameters import Parameters
 from lossflow.models.core.results import Allocation, Curve, Result, Risk
 from lossflow.models.formulas import latent
 from lossflow.models.formulas.irb import IRB_CLASSES, irb_capital
 from lossflow.models.formulas.loadings import factor_model
-from lossflow.models.formulas.severity import has_collateral_risk
+from lossflow.notes import warning
+
+
+def with_one_factor(book: Book, parameters: Parameters) -> tuple[Book, Parameters]:
+    """All factors move as one. A book's own loadings still give each obligor the ρ that they imply."""
+    if book.loadings is not None:
+        loadings = np.zeros_like(book.loadings)
+        loadings[:, 0] = np.sqrt(factor_model(book, parameters).asset_correlation)
+        book = replace(book, loadings=loadings)
+    return book, parameters.model_copy(update={"factor_correlation": 1.0})
 
 
 def run(job: Job) -> Result:
     book, levels = job.book, job.options.levels
-    # One factor drives all sectors, so their correlation is not asked for.
-    one_factor = job.parameters
-    if book.loadings is None:
-        one_factor = job.parameters.model_copy(update={"factor_correlation": 1.0})
-    correlation = factor_model(book, one_factor).asset_correlation
+    correlation = factor_model(*with_one_factor(book, job.parameters)).asset_correlation
     first, grade = distinct_rows(book.pd, correlation)
     pd, rho = book.pd[first], correlation[first]
     exposure = sum_by(grade, book.exposure, len(first))
@@ -43,9 +50,8 @@ def run(job: Job) -> Result:
     warnings = []
     if adjustments[-1] is None or abs(adjustments[-1]) > 0.05 * risks[-1].var:
         size = "cannot be given" if adjustments[-1] is None else f"is {adjustments[-1] / risks[-1].var:+.0%} of VaR"
-        warnings.append(f"The book is far from infinitely granular: the granularity adjustment {size}.")
-    if has_collateral_risk(book, job.parameters):
-        warnings.append("The one-factor model leaves out collateral risk.")
+        message = f"The book is far from infinitely granular: the granularity adjustment {size}."
+        warnings.append(warning("not_granular", message))
     details = {
         "granularity_adjustment": [{"level": a, "var": x} for a, x in zip(levels, adjustments, strict=True)],
         "irb_capital": _irb_capital(book),

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from lossflow.errors import InputError, Problem
 from lossflow.models.core.arrays import Floats
 from lossflow.models.core.book import VALUE, Book
+from lossflow.models.core.job import Job
 from lossflow.models.core.parameters import Migration, Parameters
 from lossflow.models.core.ratings import find_rating
-from lossflow.models.formulas.severity import has_collateral_risk
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,6 +108,9 @@ def _values(book: Book, migration: Migration) -> Floats:
     return np.asarray(np.where(np.isnan(own).all(axis=1, keepdims=True), general, own))
 
 
-def fixed_lgd_warnings(book: Book, parameters: Parameters) -> list[str]:
-    random = book.loans.lgd_volatility is not None or has_collateral_risk(book, parameters)
-    return ["The migration engines take each LGD at its mean."] if random else []
+def with_fixed_lgd(job: Job) -> Job:
+    """For a migration engine that hands a book to a default engine, which would draw LGDs that it does not."""
+    book = replace(job.book, loans=replace(job.book.loans, lgd_volatility=None))
+    parameters = job.parameters.model_copy(update={"collateral": {}})
+    options = job.options.changed(recovery_asset_volatility=None)
+    return replace(job, book=book, parameters=parameters, options=options)

@@ -74,9 +74,3 @@ def with_catch_all_collateral(book: Book, parameters: Parameters) -> Book:
 
 def has_collateral_risk(book: Book, parameters: Parameters) -> bool:
     return bool(parameters.collateral and book.collateral_types)
-
-
-def unused_collateral_warnings(book: Book, parameters: Parameters) -> list[str]:
-    if parameters.collateral and not book.collateral_types:
-        return ["The parameters give collateral risk, but no loan names a collateral type, so it is left out."]
-    return []

@@ -11,9 +11,10 @@ from lossflow.models.core.arrays import Floats, Ints
 from lossflow.models.core.book import Book
 from lossflow.models.core.job import Job
 from lossflow.models.formulas.marginals import Mixing
-from lossflow.models.formulas.severity import has_collateral_risk, unused_collateral_warnings
+from lossflow.models.formulas.severity import has_collateral_risk
 from lossflow.models.simulation.drivers import Drivers
 from lossflow.models.simulation.kernel import Buckets, Forcing, Losses, Tally, simulate
+from lossflow.notes import Note, warning
 
 NO_FLOATS, NO_INTS = np.zeros(0), np.zeros(0, dtype=np.int64)
 FIXED = Losses(NO_FLOATS, NO_INTS, NO_FLOATS, NO_FLOATS, NO_FLOATS, NO_INTS, NO_FLOATS, NO_FLOATS)
@@ -30,19 +31,18 @@ class DefaultSampler:
         return simulate(rng, self.buckets, self.costs, self.drivers.economy(normals), tally, forcing)
 
 
-def default_sampler(job: Job, drivers: Drivers, buckets: Buckets, order: Ints) -> tuple[DefaultSampler, list[str]]:
+def default_sampler(job: Job, drivers: Drivers, buckets: Buckets, order: Ints) -> tuple[DefaultSampler, list[Note]]:
     """Add what a default costs: fixed, or with each loan's own LGD and its collateral's factor."""
     book, loans = job.book, job.book.loans
-    warnings = unused_collateral_warnings(book, job.parameters)
+    warnings: list[Note] = []
     costs = FIXED._replace(exposure=book.exposure[order])
     collateral = np.zeros(len(loans.ead), dtype=np.int64)
     if has_collateral_risk(book, job.parameters) and loans.collateral is not None:
         drivers, miss = drivers.with_collateral(book, job.parameters)
         collateral = loans.collateral % (len(book.collateral_types) + 1)
         if miss > 0.01:
-            warnings.append(
-                f"These severity factors cannot have the stated correlations; the largest miss is {miss:.2f}."
-            )
+            message = f"These severity factors cannot have the stated correlations; the largest miss is {miss:.2f}."
+            warnings.append(warning("collateral_correlation_missed", message))
     elif loans.lgd_volatility is None:
         return DefaultSampler(drivers, buckets, costs, order), warnings
     amount, shape_a, shape_b = _lgd_draws(book, warnings)
@@ -58,7 +58,7 @@ def default_sampler(job: Job, drivers: Drivers, buckets: Buckets, order: Ints) -
     return DefaultSampler(drivers, buckets, costs, order), warnings
 
 
-def _lgd_draws(book: Book, warnings: list[str]) -> tuple[Floats, Floats, Floats]:
+def _lgd_draws(book: Book, warnings: list[Note]) -> tuple[Floats, Floats, Floats]:
     """Each loan's amount and shapes: a beta with its mean and deviation, or a gamma where none exists."""
     loans = book.loans
     amount = loans.exposure.copy()
@@ -73,10 +73,11 @@ def _lgd_draws(book: Book, warnings: list[str]) -> tuple[Floats, Floats, Floats]
     shape_a[random] = np.where(beta, lgd * concentration, 1 / variance)
     shape_b[random] = np.where(beta, (1 - lgd) * concentration, 0)
     if not beta.all():
-        warnings.append(
+        message = (
             f"No LGD between 0 and 1 has the mean and lgd_volatility of {int((~beta).sum()):,} loans. "
             "They draw from a gamma, and can lose more than their EAD."
         )
+        warnings.append(warning("lgd_beyond_ead", message))
     return amount, shape_a, shape_b
 
 

@@ -16,6 +16,7 @@ from lossflow.models.core import wording
 from lossflow.models.core.arrays import Floats, Ints
 from lossflow.models.core.book import Book
 from lossflow.models.core.results import Risk
+from lossflow.notes import Note, warning
 
 FORCED = 0.25
 RARE_PD, LARGE_SHARE_OF_VAR, NEGLIGIBLE_SHARE_OF_ES = 0.005, 0.25, 0.001
@@ -45,15 +46,16 @@ class RareDefaults:
         return np.asarray(np.where(rng.random(scenarios) < FORCED, picked, -1))
 
 
-def unseen_default_warnings(book: Book, risks: Sequence[Risk], scenarios: int) -> list[str]:
+def unseen_default_warnings(book: Book, risks: Sequence[Risk], scenarios: int) -> list[Note]:
     """For plain scenarios: an error taken from the sample cannot know of a default that never came."""
     rare = book.pd * scenarios < FEWEST_DEFAULTS
     for risk in reversed(risks):
         at_least = float(book.pd[rare] @ np.maximum(book.exposure[rare] - risk.var, 0)) / (1 - risk.level)
         if at_least > max(risk.es_se or 0, NEGLIGIBLE_SHARE_OF_ES * risk.es):
-            return [
+            message = (
                 f"Obligors that seldom default in {scenarios:,} scenarios carry about {wording.about(at_least)} "
                 "of ES at "
                 f"{wording.level(risk.level)}, so ES, UL and their errors are unsure. Turn importance sampling on."
-            ]
+            )
+            return [warning("unseen_defaults", message)]
     return []

@@ -15,13 +15,14 @@ from lossflow.models.core import wording
 from lossflow.models.core.arrays import Floats, Ints
 from lossflow.models.core.job import Job
 from lossflow.models.core.options import Options
-from lossflow.models.core.results import Allocation, Result, Risk, mean_loss_warnings
+from lossflow.models.core.results import Allocation, Result, Risk, Variant, mean_loss_warnings
 from lossflow.models.simulation.drivers import Drivers
 from lossflow.models.simulation.execution import in_order, on_threads
 from lossflow.models.simulation.kernel import NO_FORCING, Forcing, Tally
 from lossflow.models.simulation.proposal import BLOCK, Proposal
 from lossflow.models.simulation.rare import FORCED, RareDefaults, unseen_default_warnings
 from lossflow.models.simulation.sample import Sample
+from lossflow.notes import Note, warning
 
 progress = logging.getLogger("lossflow.progress")
 
@@ -84,7 +85,7 @@ class Plan:
         return normals, weights / (1 - FORCED + FORCED * forcing.ratio), losses
 
 
-def simulate(job: Job, sampler: Sampler, warnings: list[str], means: Floats | None = None) -> Result:
+def simulate(job: Job, sampler: Sampler, warnings: list[Note], means: Floats | None = None) -> Result:
     """`means` are the obligors' expected losses, where they are not PD·EAD·LGD."""
     means = job.book.expected_loss if means is None else means
     options, expected_loss = job.options, float(means.sum())
@@ -127,13 +128,22 @@ def simulate(job: Job, sampler: Sampler, warnings: list[str], means: Floats | No
         "mean_loss_se": mean_error,
         "unexpected_loss_se": unexpected_loss_se,
     }
+    variants: tuple[Variant, ...] = ()
     if job.variants is not None:
-        details["variants"] = _variants(
-            [Sample(x, weights) for x in losses[1:]], means @ job.variants, options.levels[-1]
-        )
+        variants = _variants([Sample(x, weights) for x in losses[1:]], means @ job.variants, options.levels[-1])
     allocation = _allocate(job, plan, chunks, sample.coefficients(risks), means) if job.allocate else None
     curve = sample.curve(risks[-1])
-    return Result(job.engine, expected_loss, unexpected_loss, risks, curve, tuple(warnings), details, allocation)
+    return Result(
+        job.engine,
+        expected_loss,
+        unexpected_loss,
+        risks,
+        curve,
+        tuple(warnings),
+        details,
+        allocation,
+        variants=variants,
+    )
 
 
 def _pieces(chunks: list[Chunk]) -> list[list[Chunk]]:
@@ -174,7 +184,7 @@ def _with_fitted_proposal(plan: Plan, job: Job) -> Plan:
 
 
 def _scenarios_for_precision(
-    sample: Sample, risks: tuple[Risk, ...], options: Options, warnings: list[str]
+    sample: Sample, risks: tuple[Risk, ...], options: Options, warnings: list[Note]
 ) -> int | None:
     """How many scenarios to have in all, or None when there are enough."""
     if options.scenarios is not None:
@@ -184,46 +194,35 @@ def _scenarios_for_precision(
     if error <= options.precision and sample.tail_scenarios(risks[-1]) >= 4 * FEW_TAIL_SCENARIOS:
         return None
     if done + CHUNK > options.max_scenarios:
-        warnings.append(
-            f"After {done:,} scenarios the standard error of ES is {error:.2%}, not {options.precision:.2%}."
-        )
+        message = f"After {done:,} scenarios the standard error of ES is {error:.2%}, not {options.precision:.2%}."
+        warnings.append(warning("precision_not_reached", message))
         return None
     growth = min(max(1.1 * (error / options.precision) ** 2, 1.3), 10)
     return CHUNK * min(math.ceil(done * growth / CHUNK), options.max_scenarios // CHUNK)
 
 
-def _thin_tail_warnings(effective: float, sample: Sample, risk: Risk, job: Job) -> list[str]:
+def _thin_tail_warnings(effective: float, sample: Sample, risk: Risk, job: Job) -> list[Note]:
+    level = wording.level(risk.level)
     if effective < FEW_TAIL_SCENARIOS:
-        return [
-            f"The tail at {wording.level(risk.level)} rests on about {effective:.0f} scenarios, so its errors are "
-            "unsure. "
-            "Simulate more."
-        ]
+        message = f"The tail at {level} rests on about {effective:.0f} scenarios, so its errors are unsure."
+        return [warning("thin_tail", f"{message} Simulate more.")]
     if risk.es < (1 - 1e-9) * job.book.exposure.sum():
-        return [
-            f"None of the {len(sample.losses):,} scenarios lies beyond the VaR at {wording.level(risk.level)}. "
-            "Simulate more."
-        ]
+        message = f"None of the {len(sample.losses):,} scenarios lies beyond the VaR at {level}."
+        return [warning("empty_tail", f"{message} Simulate more.")]
     return []
 
 
-def _variants(samples: list[Sample], means: Floats, level: float) -> list[dict[str, float]]:
+def _variants(samples: list[Sample], means: Floats, level: float) -> tuple[Variant, ...]:
     """Each variant's figures on the same defaults, with the error of its ES difference from the first."""
     risks = [sample.risk(level, 0.0) for sample in samples]
     excess = [
         sample.weights * np.maximum(sample.losses - risk.var, 0) / (1 - level)
         for sample, risk in zip(samples, risks, strict=True)
     ]
-    return [
-        {
-            "expected_loss": float(mean),
-            "unexpected_loss": sample.deviation()[0],
-            "var": risk.var,
-            "es": risk.es,
-            "es_change_se": sample.error(terms - excess[0]),
-        }
+    return tuple(
+        Variant(float(mean), sample.deviation()[0], risk.var, risk.es, es_change_se=sample.error(terms - excess[0]))
         for sample, risk, mean, terms in zip(samples, risks, means, excess, strict=True)
-    ]
+    )
 
 
 def _allocate(job: Job, plan: Plan, chunks: list[Chunk], coefficients: Floats, means: Floats) -> Allocation:

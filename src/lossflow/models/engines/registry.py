@@ -1,0 +1,133 @@
+"""Every engine under its name. No other code knows these names."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from importlib import import_module
+from typing import Any
+
+from lossflow.errors import InputError
+from lossflow.models.core.job import Job
+from lossflow.models.core.names import suggestion
+from lossflow.models.engines import creditriskplus, migration_analytic, scenario_mixture, vasicek
+from lossflow.models.engines.declaration import Engine, Input, Role, Shortcut
+
+
+def _imported_on_use(module: str, function: str) -> Callable[[Job], Any]:
+    """The simulations need numba, whose import the analytic engines should not pay for."""
+    return lambda job: getattr(import_module(f"lossflow.models.engines.{module}"), function)(job)
+
+
+GAMMA_SECTORS = frozenset({Input.DEFAULT_VOLATILITY, Input.SECTOR_CORRELATION})
+LATENT_FACTORS = frozenset({Input.ASSET_CORRELATION, Input.SECTOR_CORRELATION})
+INDEPENDENT_SEVERITY = frozenset({Input.COLLATERAL_RISK, Input.LGD_VOLATILITY})
+SIMULATED_SEVERITY = INDEPENDENT_SEVERITY | {Input.COLLATERAL_DEPENDENCE}
+LATENT_SIMULATION = LATENT_FACTORS | SIMULATED_SEVERITY | {Input.ASSET_RECOVERY}
+POISSON = frozenset({Shortcut.POISSON_DEFAULTS})
+
+_gamma_economy = _imported_on_use("gamma_sectors", "economy")
+_gaussian_economy = _imported_on_use("latent", "gaussian_economy")
+
+ENGINES = {
+    "creditriskplus": Engine(
+        creditriskplus.correlated,
+        family="actuarial",
+        uses=GAMMA_SECTORS | INDEPENDENT_SEVERITY,
+        shortcuts=POISSON | {Shortcut.MATCHED_GAMMA},
+        role=Role.MATCHED_GAMMA,
+        economy=_gamma_economy,
+        fixes_factors=True,
+    ),
+    "creditriskplus-independent": Engine(
+        creditriskplus.independent,
+        family="actuarial",
+        uses=frozenset({Input.DEFAULT_VOLATILITY, Input.LGD_VOLATILITY}),
+        shortcuts=POISSON,
+        simplified=creditriskplus.with_independent_sectors,
+        economy=_gamma_economy,
+        fixes_factors=True,
+    ),
+    "creditriskplus-factors": Engine(
+        creditriskplus.fitted_factors,
+        family="actuarial",
+        uses=GAMMA_SECTORS | INDEPENDENT_SEVERITY,
+        shortcuts=POISSON,
+        economy=_gamma_economy,
+        fixes_factors=True,
+    ),
+    "creditriskplus-mc": Engine(
+        _imported_on_use("gamma_sectors", "run"),
+        family="actuarial",
+        uses=GAMMA_SECTORS | SIMULATED_SEVERITY,
+        simulated=True,
+        economy=_gamma_economy,
+        fixes_factors=True,
+    ),
+    "scenario-mixture": Engine(
+        scenario_mixture.run,
+        family="actuarial",
+        uses=frozenset({Input.STATES, Input.LGD_VOLATILITY}),
+        shortcuts=POISSON,
+        economy=_gamma_economy,
+    ),
+    "vasicek": Engine(
+        vasicek.run,
+        family="latent",
+        # An obligor's own LGD risk diversifies away in this model, and shows in its granularity adjustment.
+        uses=frozenset({Input.ASSET_CORRELATION, Input.LGD_VOLATILITY}),
+        shortcuts=frozenset({Shortcut.INFINITE_GRANULARITY}),
+        simplified=vasicek.with_one_factor,
+        economy=_gaussian_economy,
+        fixes_factors=True,
+    ),
+    "gaussian": Engine(
+        _imported_on_use("latent", "gaussian"),
+        family="latent",
+        uses=LATENT_SIMULATION,
+        simulated=True,
+        role=Role.GAUSSIAN,
+        economy=_gaussian_economy,
+        fixes_factors=True,
+    ),
+    "student-t": Engine(
+        _imported_on_use("latent", "student_t"),
+        family="latent",
+        uses=LATENT_SIMULATION | {Input.DEGREES_OF_FREEDOM},
+        simulated=True,
+        role=Role.STUDENT_T,
+        economy=_imported_on_use("latent", "student_t_economy"),
+    ),
+    "hyperbolic": Engine(
+        _imported_on_use("latent", "hyperbolic"),
+        family="latent",
+        uses=LATENT_SIMULATION | {Input.HYPERBOLIC_SHAPE},
+        simulated=True,
+        economy=_imported_on_use("latent", "hyperbolic_economy"),
+    ),
+    "migration": Engine(
+        _imported_on_use("migration", "run"),
+        family="latent",
+        uses=LATENT_FACTORS | {Input.MIGRATION},
+        simulated=True,
+        economy=_gaussian_economy,
+    ),
+    "migration-analytic": Engine(
+        migration_analytic.run,
+        family="actuarial",
+        uses=GAMMA_SECTORS | {Input.MIGRATION},
+        shortcuts=POISSON | {Shortcut.MATCHED_GAMMA},
+        economy=_gamma_economy,
+    ),
+}
+DEFAULT_ENGINES = ("creditriskplus", "gaussian", "student-t")
+
+
+def find_engine(name: str) -> Engine:
+    if name not in ENGINES:
+        raise InputError(f"there is no engine '{name}'{suggestion(name, ENGINES)}", f"Choose from {', '.join(ENGINES)}")
+    return ENGINES[name]
+
+
+def engine_for(role: Role, preferred: Iterable[str] = ()) -> str:
+    """The name of the first engine in a role: among the `preferred`, or else among all."""
+    return next(name for name in (*preferred, *ENGINES) if find_engine(name).role is role)
