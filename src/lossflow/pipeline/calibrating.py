@@ -13,6 +13,7 @@ from lossflow.errors import InputError
 from lossflow.ingest.tables.evidence import read_evidence
 from lossflow.models.core.parameters import Parameters
 from lossflow.pipeline.attempts import Attempt, current_user
+from lossflow.records import plain
 from lossflow.schemas import gates
 from lossflow.schemas.history import Evidence
 from lossflow.store import queries
@@ -79,7 +80,7 @@ def store_calibration(
                 attempt.subject = known["calibration_id"]
                 return _summary(queries.find_calibration(session, known["calibration_id"]), checks, unchanged=True)
         moved = (
-            changes(Parameters.model_validate(current["parameters"]), estimate.parameters, settings.drift)
+            plain(changes(Parameters.model_validate(current["parameters"]), estimate.parameters, settings.drift))
             if current
             else []
         )
