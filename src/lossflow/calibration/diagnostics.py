@@ -10,6 +10,7 @@ from scipy import special
 from lossflow.calibration.from_history import moments_of
 from lossflow.calibration.moments import autocorrelation
 from lossflow.models.core.arrays import Floats
+from lossflow.notes import warning
 from lossflow.schemas.calibration import CalibrationSettings
 from lossflow.schemas.history import History
 
@@ -46,16 +47,22 @@ def describe_series(history: History, settings: CalibrationSettings) -> dict[str
 
 
 def series_warnings(described: dict[str, dict[str, Any]]) -> list[str]:
-    warnings = [
-        f"The year {facts['decisive_year']} alone moves the volatility of '{name}': "
-        f"without it, it is {facts['volatility_without_it']:.2f} ({facts['decisive_change']:+.0%})."
+    warnings: list[str] = [
+        warning(
+            "decisive_year",
+            f"The year {facts['decisive_year']} alone moves the volatility of '{name}': "
+            f"without it, it is {facts['volatility_without_it']:.2f} ({facts['decisive_change']:+.0%}).",
+        )
         for name, facts in described.items()
         if abs(facts["decisive_change"]) > 0.25
     ]
     if persistent := [name for name, facts in described.items() if facts["autocorrelation"] > 0.6]:
         warnings.append(
-            f"Persistence leaves {', '.join(persistent[:8])}{' and others' * (len(persistent) > 8)} "
-            "with under a quarter of their years' worth of evidence."
+            warning(
+                "persistent_series",
+                f"Persistence leaves {', '.join(persistent[:8])}{' and others' * (len(persistent) > 8)} "
+                "with under a quarter of their years' worth of evidence.",
+            )
         )
     return warnings
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from lossflow.calibration.from_assets import from_assets
 from lossflow.calibration.from_history import from_history
 from lossflow.calibration.from_macro import from_macro
 from lossflow.calibration.moments import block_resamples, ratio
+from lossflow.calibration.results import Diagnostics, Estimate
 from lossflow.calibration.severity import joint_states, severity_draws
 from lossflow.errors import InputError, Problem
 from lossflow.models.core.arrays import Floats
@@ -21,28 +21,14 @@ from lossflow.models.core.correlation import nearest_correlation, smallest_eigen
 from lossflow.models.core.names import name_key
 from lossflow.models.core.parameters import Collateral, MacroModel, Parameters, Sector, look_up, nested_map
 from lossflow.models.core.resamples import Resamples
+from lossflow.notes import as_notes, warning
 from lossflow.schemas.calibration import CalibrationSettings, Override
 from lossflow.schemas.history import Evidence
 
+__all__ = ["Estimate", "estimate"]
+
 # Factor correlations need a root for each pair in each resample; this many pairs take a second or two.
 PAIRS_SOLVED = 1_000_000
-
-
-@dataclass(frozen=True, eq=False)
-class Estimate:
-    """Parameters, with what a validator asks about them.
-
-    `diagnostics` holds the intervals, each series' description, repairs, overrides and the backtest.
-    """
-
-    parameters: Parameters = field(repr=False)
-    warnings: tuple[str, ...]
-    diagnostics: dict[str, Any] = field(repr=False)
-    resamples: Resamples | None = field(default=None, repr=False)
-
-    def to_dict(self) -> dict[str, Any]:
-        """The parameter file's structure, with `warnings` and `diagnostics` beside it."""
-        return {**self.parameters.to_dict(), "warnings": list(self.warnings), "diagnostics": self.diagnostics}
 
 
 def estimate(evidence: Evidence, settings: CalibrationSettings) -> Estimate:
@@ -73,7 +59,10 @@ def _estimate(evidence: Evidence, settings: CalibrationSettings) -> Estimate:
         override.default_volatility or override.severity_volatility for override in in_order
     ):
         sectors.warnings.append(
-            "The states of scenario-mixture are the history's years: an override cannot widen them."
+            warning(
+                "states_not_overridden",
+                "The states of scenario-mixture are the history's years: an override cannot widen them.",
+            )
         )
     repairs: dict[str, dict[str, Any]] = {}
     warnings = [*sectors.warnings, *collateral.warnings]
@@ -86,8 +75,11 @@ def _estimate(evidence: Evidence, settings: CalibrationSettings) -> Estimate:
             i, j = np.unravel_index(np.abs(nearest - matrix).argmax(), matrix.shape)
             repairs[key] = {"smallest_eigenvalue": smallest_eigenvalue(matrix), "before": nested_map(matrix, names)}
             warnings.append(
-                f"{key} was not a valid matrix, and is repaired to the nearest one. The largest change is "
-                f"from {matrix[i, j]:.3f} to {nearest[i, j]:.3f}, for '{names[i]}' and '{names[j]}'."
+                warning(
+                    "correlation_repaired",
+                    f"{key} was not a valid matrix, and is repaired to the nearest one. The largest change is "
+                    f"from {matrix[i, j]:.3f} to {nearest[i, j]:.3f}, for '{names[i]}' and '{names[j]}'.",
+                )
             )
         return nearest
 
@@ -124,7 +116,7 @@ def _estimate(evidence: Evidence, settings: CalibrationSettings) -> Estimate:
         "route": settings.route,
         "estimator": settings.estimator,
         "data_end": evidence.end and evidence.end.isoformat(),
-        "readings": list(evidence.readings),
+        "readings": [str(note) for note in evidence.readings],
         **sectors.facts,
         "severity": collateral.facts,
         "repairs": repairs,
@@ -136,7 +128,13 @@ def _estimate(evidence: Evidence, settings: CalibrationSettings) -> Estimate:
         described = diagnostics.describe_series(history, settings)
         warnings += diagnostics.series_warnings(described)
         facts |= {"series": described, "backtest": diagnostics.backtest(history, settings)}
-    return Estimate(parameters, tuple(warnings), facts, _resamples(sectors, collateral, settings.confidence))
+    return Estimate(
+        parameters,
+        tuple(warnings),
+        Diagnostics.from_dict(facts),
+        _resamples(sectors, collateral, settings.confidence),
+        readings=as_notes(evidence.readings, "reading"),
+    )
 
 
 def _by_route(evidence: Evidence, rows: np.ndarray, settings: CalibrationSettings) -> tuple[Draws, MacroModel | None]:
@@ -196,7 +194,10 @@ def _complete_latent(sectors: Draws, warnings: list[str]) -> Floats:
         linked = link.matching_correlation(sectors.mean, sectors.mean, sectors.volatility**2)
         sectors.asset_correlation[derived] = linked[derived]
         warnings += [
-            f"No asset correlation up to {link.HIGHEST} gives the volatility of '{name}'; it is capped there."
+            warning(
+                "asset_correlation_capped",
+                f"No asset correlation up to {link.HIGHEST} gives the volatility of '{name}'; it is capped there.",
+            )
             for name, capped in zip(sectors.names, derived[0] & (linked[0] > link.HIGHEST - 1e-4), strict=True)
             if capped
         ]
@@ -209,7 +210,12 @@ def _complete_latent(sectors: Draws, warnings: list[str]) -> Floats:
     loading = np.sqrt(np.diagonal(latent, axis1=1, axis2=2))
     correlation = ratio(latent, link.scaled(np.ones(1), loading))
     if cut := int((np.abs(correlation[0]) > 1 + 1e-4).sum()) // 2:
-        warnings.append(f"{cut} pairs of sectors would need a factor correlation beyond ±1, and are cut there.")
+        warnings.append(
+            warning(
+                "factor_correlations_cut",
+                f"{cut} pairs of sectors would need a factor correlation beyond ±1, and are cut there.",
+            )
+        )
     return link.unscaled(latent)[1]
 
 

@@ -11,6 +11,7 @@ from lossflow.calibration.moments import block_resamples, pairwise_correlation, 
 from lossflow.errors import InputError, Problem
 from lossflow.models.core.arrays import Floats
 from lossflow.models.core.names import name_key
+from lossflow.notes import warning
 from lossflow.schemas.calibration import CalibrationSettings
 from lossflow.schemas.history import Evidence
 
@@ -33,8 +34,11 @@ def from_assets(evidence: Evidence, settings: CalibrationSettings) -> Draws:
     draws = from_latent(names, mean, latent)
     if np.abs(link.scaled(link.unscaled(latent[0])[1], link.unscaled(latent[0])[0]) - latent[0]).max() > 1e-9:
         draws.warnings.append(
-            "Some asset correlations between sectors exceed what those within them allow, or are negative within "
-            "a sector. They are cut to what sector factors can give."
+            warning(
+                "asset_correlations_cut",
+                "Some asset correlations between sectors exceed what those within them allow, or are negative within "
+                "a sector. They are cut to what sector factors can give.",
+            )
         )
     return draws
 

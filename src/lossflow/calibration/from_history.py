@@ -10,6 +10,7 @@ from lossflow.calibration.likelihood import fit_counts
 from lossflow.calibration.moments import Moments, estimate_moments
 from lossflow.errors import InputError, Problem
 from lossflow.models.core.arrays import Floats
+from lossflow.notes import warning
 from lossflow.schemas.calibration import CalibrationSettings
 from lossflow.schemas.history import History
 
@@ -37,15 +38,22 @@ def fallback_warnings(series: pd.DataFrame, moments: Moments, settings: Calibrat
         if moments.usable[0].any():
             remedy += ", keep the others with history.sectors, or set calibration.fallback to pooled"
         raise InputError(Problem(f"{fault}, so its volatility cannot be estimated", remedy) for fault in faults)
-    warnings = [f"{fault}: it takes the other series' mean volatility and correlation." for fault in faults]
+    warnings: list[str] = [
+        warning("series_pooled", f"{fault}: it takes the other series' mean volatility and correlation.")
+        for fault in faults
+    ]
     risky = moments.usable[0] & (moments.volatility[0] > 0)
     unpaired = np.argwhere(np.triu(~moments.paired[0] & np.outer(risky, risky), 1))
     if len(unpaired):
         first, second = series.columns[unpaired[0]]
         warnings.append(
-            f"{len(unpaired)} pairs, such as '{first}' and '{second}', share too few varying years for a correlation. "
-            f"They take {moments.correlation[0][tuple(unpaired[0])]:.2f}: the other pairs' mean, or 1 if there "
-            "are none."
+            warning(
+                "correlations_pooled",
+                f"{len(unpaired)} pairs, such as '{first}' and '{second}', share too few varying years for a "
+                "correlation. "
+                f"They take {moments.correlation[0][tuple(unpaired[0])]:.2f}: the other pairs' mean, or 1 if there "
+                "are none.",
+            )
         )
     return warnings
 
@@ -70,8 +78,11 @@ def from_history(history: History, rows: np.ndarray, settings: CalibrationSettin
             draws.volatility[:, k], draws.asset_correlation[:, k] = fit_counts(rates[:, k], obligors[:, k], uses)
         draws.volatility[:, ~usable] = draws.volatility[:, usable].mean(axis=1, keepdims=True)
     warnings += [
-        f"Binomial noise explains all the variation of '{name}', so its volatility is 0. "
-        "That is what the data can show, not proof of no risk: consider an override."
+        warning(
+            "variation_is_noise",
+            f"Binomial noise explains all the variation of '{name}', so its volatility is 0. "
+            "That is what the data can show, not proof of no risk: consider an override.",
+        )
         for name, volatility in zip(names, draws.volatility[0], strict=True)
         if volatility == 0
     ]

@@ -16,6 +16,7 @@ from lossflow.calibration.moments import block_resamples, pairwise_correlation
 from lossflow.errors import InputError, Problem
 from lossflow.models.core.arrays import Floats
 from lossflow.models.core.parameters import Driver, MacroModel, SectorResponse, Transform
+from lossflow.notes import warning
 from lossflow.schemas.calibration import CalibrationSettings
 from lossflow.schemas.history import History
 
@@ -92,11 +93,14 @@ def from_macro(
         for k, name in enumerate(names)
     }
     observed = rates.std() / rates.mean()
-    warnings = [
-        f"The macro model gives '{name}' the volatility {own:.2f} and the mean rate {mean:.2%}, where its own "
-        "years give "
-        f"{observed[name]:.2f} and {rates[name].mean():.2%}"
-        + ("; years without defaults fit it badly." if (rates[name] == 0).any() else ".")
+    warnings: list[str] = [
+        warning(
+            "macro_model_misfit",
+            f"The macro model gives '{name}' the volatility {own:.2f} and the mean rate {mean:.2%}, where its own "
+            "years give "
+            f"{observed[name]:.2f} and {rates[name].mean():.2%}"
+            + ("; years without defaults fit it badly." if (rates[name] == 0).any() else "."),
+        )
         for name, own, mean in zip(names, draws.volatility[0], draws.mean[0], strict=True)
         if not (2 / 3 < own / observed[name] < 1.5 and 2 / 3 < mean / rates[name].mean() < 1.5)
     ]

@@ -24,7 +24,18 @@ from lossflow.schemas.inputs import MEGABYTE, TableFile
 Model = TypeVar("Model", bound=BaseModel)
 DEEPEST, MOST_VALUES, LARGEST_MB = 30, 20_000_000, 256
 # What `estimate --json` and `calibrate --json` print beside the parameters.
-ANNOTATIONS = ("calibration_id", "status", "report", "warnings", "diagnostics", "checks", "changes", "unchanged")
+ANNOTATIONS = (
+    "calibration_id",
+    "status",
+    "report",
+    "warnings",
+    "readings",
+    "notes",
+    "diagnostics",
+    "checks",
+    "changes",
+    "unchanged",
+)
 
 
 class _Loader(getattr(yaml, "CSafeLoader", yaml.SafeLoader)):  # type: ignore[misc]
