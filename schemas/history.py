@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import calendar
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from datetime import date
 
 import pandas as pd
 
+from lossflow.notes import Notes
 from lossflow.schemas.loans import Column
 
 OBSERVATION_COLUMNS = {
@@ -40,7 +41,7 @@ class History:
     obligors: pd.DataFrame
     recovery: pd.DataFrame
     year_end_month: int = 12
-    readings: tuple[str, ...] = field(default=())
+    readings: Notes = ()
 
     @property
     def end(self) -> date:
@@ -48,7 +49,7 @@ class History:
 
     def before(self, year: int) -> History:
         rates, obligors, recovery = (f[f.index < year] for f in (self.rates, self.obligors, self.recovery))
-        return History(rates, obligors, recovery, self.year_end_month)
+        return History(rates, obligors, recovery, self.year_end_month, self.readings)
 
 
 def year_end(year: int, month: int) -> date:
@@ -60,6 +61,7 @@ class Evidence:
     """All the data behind a calibration. Each route needs only its own.
 
     `macro` holds yearly means by year, `returns` a column a firm, and `asset_correlations` a sector matrix.
+    `readings` say how the files were understood; one that is about a single file opens with its name.
     """
 
     history: History | None = None
@@ -67,4 +69,4 @@ class Evidence:
     returns: pd.DataFrame | None = None
     asset_correlations: pd.DataFrame | None = None
     end: date | None = None
-    readings: tuple[str, ...] = ()
+    readings: Notes = ()

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lossflow import notes
 from lossflow.errors import InputError, Problem
 from lossflow.ingest.formats import workbooks
 from lossflow.ingest.formats.headers import header_key
@@ -22,6 +23,7 @@ from lossflow.ingest.formats.text import read_text
 from lossflow.ingest.sources.limits import too_large
 from lossflow.ingest.sources.opening import Sources, TableInput
 from lossflow.models.core.names import name_key, suggestion
+from lossflow.notes import Note, Notes
 from lossflow.schemas.inputs import MEGABYTE, Limits, Reading
 
 HEADER_SEARCH_ROWS = 100
@@ -39,12 +41,21 @@ class Table:
     cells: pd.DataFrame
     reading: Reading
     separator: str | None = None
-    readings: list[str] = field(default_factory=list)
+    readings: list[Note] = field(default_factory=list)
     problems: list[Problem] = field(default_factory=list)
 
     @property
     def headers(self) -> list[str]:
         return list(self.cells.columns)
+
+    @property
+    def named_readings(self) -> Notes:
+        """The readings, each opening with the table's name: for a result that is made from several files."""
+        return tuple(note.prefixed(self.name) for note in self.readings)
+
+    def note(self, code: str, message: str) -> None:
+        """Record how something was understood."""
+        self.readings.append(notes.reading(code, message))
 
     def text(self, header: str) -> pd.Series:
         return as_text(self.cells[header])
@@ -70,15 +81,16 @@ class Table:
         for header in headers:
             text = self.text(header)
             if text.str.contains(r"[A-Za-z]{4}").any() and not text.str.match(r"\W*\d[^A-Za-z]*(bps?)?$").any():
-                self.readings.append(f"Skipped the column '{header}', which holds no numbers.")
+                self.note("text_column_skipped", f"Skipped the column '{header}', which holds no numbers.")
             else:
                 kept.append(header)
         return kept
 
-    def skip(self, rows: Collection[int], kind: str) -> None:
+    def skip(self, rows: Collection[int], code: str, kind: str) -> None:
+        """Take rows out, and say as what."""
         if len(rows):
             self.cells = self.cells.drop(index=list(rows))
-            self.readings.append(f"Skipped as {kind}: {row_list(rows)}.")
+            self.note(code, f"Skipped as {kind}: {row_list(rows)}.")
 
 
 def row_list(rows: Collection[int]) -> str:
@@ -222,7 +234,7 @@ def _choose_sheet(table: Table, sheets: dict[str, pd.DataFrame], known: Collecti
             f"has tables on the sheets {', '.join(titles)}", "Choose with the setting `sheet`", source=table.name
         )
     if len(sheets) > 1:
-        table.readings.append(f"Read the sheet '{titles[0]}' of {len(sheets)}.")
+        table.note("sheet_chosen", f"Read the sheet '{titles[0]}' of {len(sheets)}.")
     return sheets[titles[0]]
 
 
@@ -235,10 +247,10 @@ def _find_body(table: Table, grid: pd.DataFrame, known: Collection[str]) -> None
     top = _header_position(table, grid, widths, known)
     names = [_cell_text(cell) if present else "" for cell, present in zip(grid.iloc[top], filled[top], strict=True)]
     if titles := (np.flatnonzero(widths[:top]) + 1).tolist():
-        table.readings.append(f"Skipped as titles: {row_list(titles)}.")
+        table.note("titles_skipped", f"Skipped as titles: {row_list(titles)}.")
     end = _footer_position(grid, filled, widths, top)
     if footer := (np.flatnonzero(widths[end:]) + end + 1).tolist():
-        table.readings.append(f"Skipped as a footer: {row_list(footer)}.")
+        table.note("footer_skipped", f"Skipped as a footer: {row_list(footer)}.")
     body, filled = grid.iloc[top + 1 : end].set_axis(_distinct(names), axis=1), filled[top + 1 : end]
     used = filled.any(axis=0) | np.array([bool(name) for name in names])
     if table.separator is not None:
@@ -251,7 +263,7 @@ def _find_body(table: Table, grid: pd.DataFrame, known: Collection[str]) -> None
     repeated = table.cells
     for header, name in zip(table.headers, np.array(names)[used], strict=True):
         repeated = repeated[as_text(repeated[header]) == name]
-    table.skip(repeated.index, "a repeat of the header")
+    table.skip(repeated.index, "repeated_header_skipped", "a repeat of the header")
 
 
 def _header_position(table: Table, grid: pd.DataFrame, widths: np.ndarray, known: Collection[str]) -> int:

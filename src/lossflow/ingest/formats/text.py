@@ -14,7 +14,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.csv as arrow_csv
 
+from lossflow import notes
 from lossflow.errors import InputError
+from lossflow.notes import Note
 from lossflow.schemas.inputs import Reading
 
 SEPARATORS = "\t;|,"
@@ -29,7 +31,7 @@ MARKS = (
 csv.field_size_limit(2**24)
 
 
-def as_utf8(content: bytes, encoding: str | None, name: str, readings: list[str]) -> bytes:
+def as_utf8(content: bytes, encoding: str | None, name: str, readings: list[Note]) -> bytes:
     """Decode by the byte-order mark, else by the setting, else as UTF-8, else as Windows-1252."""
     head = content[:400]
     encoding = next((found for mark, found in MARKS if content.startswith(mark)), encoding)
@@ -47,9 +49,11 @@ def as_utf8(content: bytes, encoding: str | None, name: str, readings: list[str]
         text = content.decode(errors="surrogateescape")
         stray = len(re.findall("[\udc80-\udcff]", text))
         if len(content) - len(text) >= stray:
-            readings.append(f"UTF-8 but for {stray} bytes, which are read as Windows-1252.")
+            message = f"UTF-8 but for {stray} bytes, which are read as Windows-1252."
+            readings.append(notes.reading("encoding_mixed", message))
         else:
-            readings.append("Not UTF-8, so read as Windows-1252; if names look wrong, set `encoding`.")
+            message = "Not UTF-8, so read as Windows-1252; if names look wrong, set `encoding`."
+            readings.append(notes.reading("encoding_windows_1252", message))
             text = content.decode("ascii", "surrogateescape")
         text = text.translate(_WINDOWS_1252)
     return text.replace("\ufeff", "").encode()
@@ -59,7 +63,7 @@ def as_utf8(content: bytes, encoding: str | None, name: str, readings: list[str]
 _WINDOWS_1252 = {0xDC00 + code: bytes([code]).decode("cp1252", "ignore") or chr(code) for code in range(128, 256)}
 
 
-def read_text(content: bytes, reading: Reading, name: str, readings: list[str]) -> tuple[pd.DataFrame, str]:
+def read_text(content: bytes, reading: Reading, name: str, readings: list[Note]) -> tuple[pd.DataFrame, str]:
     """The grid, indexed by row from 1, and the separator."""
     content = as_utf8(content, reading.encoding, name, readings)
     if content.endswith(b"\x1a"):
@@ -73,7 +77,7 @@ def read_text(content: bytes, reading: Reading, name: str, readings: list[str]) 
     sample = content[:SAMPLE_BYTES].decode(errors="ignore")
     separator = separator or _likeliest_separator(sample)
     if separator != "," and reading.separator is None:
-        readings.append(f"Cells are separated by {separator!r}.")
+        readings.append(notes.reading("separator_inferred", f"Cells are separated by {separator!r}."))
     grid = _read_regular(content, sample, separator) if len(content) > SAMPLE_BYTES else None
     if grid is None:
         grid = _read_any(content.decode(), separator, name)

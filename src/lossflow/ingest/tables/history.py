@@ -18,6 +18,7 @@ from lossflow.ingest.tables.periods import period_name
 from lossflow.ingest.tables.series import PERIOD, Series, periods_of, read_series, refuse_repeats, upright
 from lossflow.models.core.names import name_key, suggestion
 from lossflow.models.core.parameters import ALL_COLLATERAL
+from lossflow.notes import Note, distinct, reading
 from lossflow.schemas.history import HISTORY_COLUMNS, OBSERVATION_COLUMNS, History, year_end
 from lossflow.schemas.inputs import HistorySettings
 from lossflow.schemas.loans import LOAN_COLUMNS, breaches
@@ -38,7 +39,8 @@ class _Observed:
 def read_history(given: Sequence[TableInput], settings: HistorySettings, sources: Sources) -> History:
     if not (locations := expand_folders(given or settings.sources)):
         raise InputError("no history is given", "Name its files, or set history.sources")
-    observed, readings = [], []
+    observed: list[_Observed] = []
+    readings: list[Note] = []
     problems: list[Problem] = []
     for location in locations:
         try:
@@ -48,7 +50,7 @@ def read_history(given: Sequence[TableInput], settings: HistorySettings, sources
             if len(table.headers) > sources.limits.sectors + 1:
                 raise too_large(table.name, "sectors", sources.limits)
             observed += _observations(table, settings)
-            readings += [f"{table.name}: {reading}" for reading in table.readings]
+            readings += table.named_readings
         except InputError as error:
             problems += error.problems
     if problems:
@@ -61,12 +63,10 @@ def read_history(given: Sequence[TableInput], settings: HistorySettings, sources
     rates, obligors = (
         pd.DataFrame({name: frame[part] for name, frame in yearly.items()}) for part in ("rate", "obligors")
     )
-    obligors = _with_cohorts(obligors, settings, sources, month)
+    obligors = _with_cohorts(obligors, settings, sources, month, readings)
     recovery = pd.DataFrame({name: series.series.yearly_mean(month)["rate"] for name, series in recoveries.items()})
     years = _years_in_window(rates, settings, month, readings)
-    return History(
-        rates.reindex(years), obligors.reindex(years), recovery.reindex(years), month, tuple(dict.fromkeys(readings))
-    )
+    return History(rates.reindex(years), obligors.reindex(years), recovery.reindex(years), month, distinct(readings))
 
 
 def _observations(table: Table, settings: HistorySettings) -> list[_Observed]:
@@ -194,7 +194,7 @@ def _joined(observed: list[_Observed]) -> list[_Observed]:
 
 
 def _sort_series(
-    observed: list[_Observed], settings: HistorySettings, readings: list[str]
+    observed: list[_Observed], settings: HistorySettings, readings: list[Note]
 ) -> tuple[dict[str, _Observed], dict[str, _Observed]]:
     """Default rates by sector, and recovery rates by collateral type."""
     by_key = {name_key(name): series for series in observed for name in (_renamed(series.name, settings), series.name)}
@@ -207,12 +207,12 @@ def _sort_series(
     recovery = dict(settings.recovery)
     if not recovery and (found := [name for name in names if header_key(name) in RECOVERY_HEADERS]):
         recovery = {ALL_COLLATERAL: found[0]}
-        readings.append(f"'{found[0]}' is read as the recovery rate of all loans.")
+        readings.append(reading("recovery_series_inferred", f"'{found[0]}' is read as the recovery rate of all loans."))
     recoveries = {kind: by_key[name_key(name)] for kind, name in recovery.items()}
     defaults = {}
     for series in observed:
         if series.series.values.empty:
-            readings.append(f"'{series.name}' is blank throughout, and left out.")
+            readings.append(reading("blank_series_skipped", f"'{series.name}' is blank throughout, and left out."))
         elif series not in recoveries.values():
             name = _renamed(series.name, settings)
             if name in defaults:
@@ -238,7 +238,7 @@ def _year_end_month(observed: list[_Observed], settings: HistorySettings) -> int
     return settings.year_end_month
 
 
-def _yearly(observed: _Observed, settings: HistorySettings, month: int, readings: list[str]) -> pd.DataFrame:
+def _yearly(observed: _Observed, settings: HistorySettings, month: int, readings: list[Note]) -> pd.DataFrame:
     """Survival compounds: a year's rate is 1 − Π(1 − rate), with annualised rates first taken to their period."""
     series, periods = observed.series, 12 // observed.series.months
     yearly = series.yearly_mean(month)
@@ -253,19 +253,25 @@ def _yearly(observed: _Observed, settings: HistorySettings, month: int, readings
         )
     survival = Series(1 - series.values, series.months).by_year(month).prod()["rate"]
     complete = yearly["rate"].notna()
-    readings.append(f"{observed.source}: {periods} {kind.replace('_', '-')} rates a year are compounded to one.")
+    compounded = reading("rates_compounded", f"{periods} {kind.replace('_', '-')} rates a year are compounded to one.")
+    readings.append(compounded.prefixed(observed.source))
     if not complete.all():
+        years = ", ".join(map(str, yearly.index[~complete]))
         readings.append(
-            f"'{observed.name}': incomplete years are left out: {', '.join(map(str, yearly.index[~complete]))}."
+            reading("incomplete_years_skipped", f"'{observed.name}': incomplete years are left out: {years}.")
         )
     return yearly.assign(rate=(1 - survival ** (1 if kind == "per_period" else 1 / periods)).where(complete))
 
 
-def _with_cohorts(obligors: pd.DataFrame, settings: HistorySettings, sources: Sources, month: int) -> pd.DataFrame:
+def _with_cohorts(
+    obligors: pd.DataFrame, settings: HistorySettings, sources: Sources, month: int, readings: list[Note]
+) -> pd.DataFrame:
     sizes = pd.DataFrame(settings.cohorts, obligors.index)
     if settings.cohorts_file is not None:
-        table = read_series(settings.cohorts_file, "cohorts", sources, kind="amount").yearly_mean(month)
-        sizes = sizes.combine_first(table.where(table > 0))
+        cohorts = read_series(settings.cohorts_file, "cohorts", sources, kind="amount")
+        readings += cohorts.readings
+        yearly = cohorts.yearly_mean(month)
+        sizes = sizes.combine_first(yearly.where(yearly > 0))
     sectors = {name_key(name): name for name in obligors}
     for name in sizes:
         if (sector := sectors.get(name_key(_renamed(name, settings)))) is not None:
@@ -278,7 +284,7 @@ def _with_cohorts(obligors: pd.DataFrame, settings: HistorySettings, sources: So
     return obligors
 
 
-def _years_in_window(rates: pd.DataFrame, settings: HistorySettings, month: int, readings: list[str]) -> range:
+def _years_in_window(rates: pd.DataFrame, settings: HistorySettings, month: int, readings: list[Note]) -> range:
     held = [int(year) for year in sorted(rates.dropna(how="all").index)]
     years = [
         year
@@ -289,5 +295,6 @@ def _years_in_window(rates: pd.DataFrame, settings: HistorySettings, month: int,
         raise InputError("no complete year of history lies in the window", "Check history.start and history.as_of")
     first = max(years[0], years[-1] + 1 - (settings.window_years or 10_000))
     if (first, years[-1]) != (held[0], held[-1]):
-        readings.append(f"The window keeps {first} to {years[-1]} of {held[0]} to {held[-1]}.")
+        message = f"The window keeps {first} to {years[-1]} of {held[0]} to {held[-1]}."
+        readings.append(reading("history_window", message))
     return range(first, years[-1] + 1)

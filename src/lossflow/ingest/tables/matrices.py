@@ -11,6 +11,7 @@ from lossflow.ingest.formats.table import Table, read_table
 from lossflow.ingest.sources.opening import Sources
 from lossflow.ingest.tables.numbers import Numbers
 from lossflow.models.core.names import name_key
+from lossflow.notes import Note
 from lossflow.schemas.inputs import TableFile
 from lossflow.schemas.loans import LOAN_COLUMNS
 
@@ -37,27 +38,31 @@ def _matrix(table: Table, file: TableFile) -> pd.DataFrame:
     return pd.DataFrame(values, rows, names)
 
 
-def read_correlations(file: TableFile, sources: Sources) -> dict[str, dict[str, float]]:
-    """A nested map; one triangle may be blank."""
+def read_correlations(
+    file: TableFile, sources: Sources, readings: list[Note] | None = None
+) -> dict[str, dict[str, float]]:
+    """A nested map; one triangle may be blank. How the file was understood is added to `readings`."""
     table = read_table(file.path, "correlations", file, sources)
     matrix = _matrix(table, file)
     for position, column in np.argwhere(matrix.abs().to_numpy() > 1):
         message = f"{matrix.iat[position, column]:g} is not between -1 and 1"
         table.complain([table.cells.index[position]], matrix.columns[column], message, "For percent, set `unit`")
     table.refuse_if_faulty()
+    if readings is not None:
+        readings += table.named_readings
     return {name: row.dropna().to_dict() for name, row in matrix.iterrows()}
 
 
-def read_transitions(file: TableFile, sources: Sources, readings: list[str]) -> pd.DataFrame:
+def read_transitions(file: TableFile, sources: Sources, readings: list[Note]) -> pd.DataFrame:
     """Rows that sum to 1, from the best rating to default, which is the last column."""
     return _transitions(read_table(file.path, "transitions", file, sources), file, readings)
 
 
-def _transitions(table: Table, file: TableFile, readings: list[str]) -> pd.DataFrame:
+def _transitions(table: Table, file: TableFile, readings: list[Note]) -> pd.DataFrame:
     matrix = _matrix(table, file).fillna(0)
     if file.unit is None and (matrix.sum(axis=1) > 50).all():
         matrix /= 100
-        table.readings.append("Rows sum to 100, so they are in percent.")
+        table.note("percent_by_row_sums", "Rows sum to 100, so they are in percent.")
     sums = matrix.sum(axis=1)
     for row, (total, lowest) in zip(table.cells.index, zip(sums, matrix.min(axis=1), strict=True), strict=True):
         if abs(total - 1) > ROW_SUM_ROUNDING or lowest < 0:
@@ -66,7 +71,7 @@ def _transitions(table: Table, file: TableFile, readings: list[str]) -> pd.DataF
     if withdrawn := [name for name in matrix if header_key(name) in WITHDRAWN]:
         matrix = matrix.drop(columns=withdrawn)
         matrix = matrix.div(matrix.sum(axis=1), axis=0)
-        table.readings.append("Withdrawn ratings are spread over the others in proportion.")
+        table.note("withdrawn_ratings_spread", "Withdrawn ratings are spread over the others in proportion.")
     columns = {name_key(name): name for name in matrix}
     if unknown := [name for name in matrix.index if name_key(name) not in columns]:
         raise InputError(f"has no column for the row '{unknown[0]}'", "Label rows and columns alike", source=table.name)
@@ -80,12 +85,13 @@ def _transitions(table: Table, file: TableFile, readings: list[str]) -> pd.DataF
         # The diagonal takes it, so that the published PDs stay as they are.
         for name in matrix.index:
             matrix.loc[name, name] += gap[name]
-        table.readings.append(f"Rounding of up to {gap.abs().max():.2%} in the row sums is put on the diagonal.")
-    readings += [f"{table.name}: {reading}" for reading in table.readings]
+        message = f"Rounding of up to {gap.abs().max():.2%} in the row sums is put on the diagonal."
+        table.note("row_sums_rounded", message)
+    readings += table.named_readings
     return matrix
 
 
-def read_rating_scale(file: TableFile, sources: Sources, readings: list[str]) -> dict[str, float]:
+def read_rating_scale(file: TableFile, sources: Sources, readings: list[Note]) -> dict[str, float]:
     """The PD of each rating, from columns `rating` and `pd` or from a transition matrix."""
     columns = {name: LOAN_COLUMNS[name] for name in ("rating", "pd")}
     table = read_table(file.path, "ratings", file, sources, known_headers(columns))
@@ -103,5 +109,5 @@ def read_rating_scale(file: TableFile, sources: Sources, readings: list[str]) ->
         names.index[names.map(name_key).duplicated(keep=False)], rating, "repeats a rating", "List each once"
     )
     table.refuse_if_faulty()
-    readings += [f"{table.name}: {reading}" for reading in table.readings]
+    readings += table.named_readings
     return dict(zip(names, pds.tolist(), strict=True))

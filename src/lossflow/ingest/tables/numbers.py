@@ -20,6 +20,7 @@ from lossflow.ingest.formats.headers import CURRENCY, SIGNS, header_unit
 from lossflow.ingest.formats.table import Table, row_list
 from lossflow.ingest.formats.workbooks import Percent
 from lossflow.models.core.arrays import Floats
+from lossflow.notes import reading
 from lossflow.schemas.inputs import Unit
 
 DIVISOR = {"fraction": 1.0, "percent": 100.0, "basis_points": 1e4}
@@ -131,6 +132,13 @@ def _plain(source: pd.Series) -> _Column | None:
     return _Column(source, np.asarray(values.to_numpy(zero_copy_only=False)), proves_point=proved)
 
 
+class _ReadAlike(NamedTuple):
+    """The columns that share one reading, and its place among the table's readings."""
+
+    position: int
+    headers: list[str]
+
+
 class Numbers:
     """Reads a table's numeric columns, given as header → kind: `amount`, `rate` or `number`.
 
@@ -141,12 +149,13 @@ class Numbers:
         self.table, self.kinds = table, kinds
         self.columns = {header: _scan(table.cells[header], table.reading.decimal) for header in kinds}
         self.currencies: dict[str, np.ndarray] = {}
+        self._read_alike: dict[str, _ReadAlike] = {}
 
     def read(self, header: str, unit: Unit | None = None, setting: str = "`unit`", dash: str | None = None) -> Floats:
         column, kind = self.columns[header], self.kinds[header]
         stated = (unit or header_unit(header)) if kind == "rate" else None
         if stated not in (None, "fraction") and unit is None:
-            self._note(header, f"In {stated.replace('_', ' ')}, by the header")
+            self._note(header, f"{stated}_by_header", f"In {stated.replace('_', ' ')}, by the header")
         if column.values is not None:
             return column.values / DIVISOR[stated] if stated else column.values
         values = column.each("comma" if self._decimal_mark(header, stated) == "," else "point")
@@ -170,28 +179,31 @@ class Numbers:
                     column.source.index[odd], header, "some cells carry % or bp and others do not", remedy
                 )
                 values[odd] = np.nan
-            self._note(header, "In the unit of the cells' signs or format")
+            self._note(header, "unit_by_cells", "In the unit of the cells' signs or format")
         for name, divisor in DIVISOR.items():
             values[(units == name) | (~signed & (stated == name))] /= divisor
         if dashes.any():
             values[dashes] = self._dash(header, column.source.index[dashes], dash)
         return values
 
-    def _note(self, header: str, reading: str) -> None:
-        """One line for all the columns that are read alike."""
+    def _note(self, header: str, code: str, how: str) -> None:
+        """One reading for all the columns that are read alike."""
         readings = self.table.readings
-        for index, line in enumerate(readings):
-            if line.startswith(f"{reading}: "):
-                readings[index] = f"{line.removesuffix('.')}, '{header}'."
-                return
-        readings.append(f"{reading}: '{header}'.")
+        alike = self._read_alike.setdefault(code, _ReadAlike(len(readings), []))
+        alike.headers.append(header)
+        listed = ", ".join(f"'{name}'" for name in alike.headers)
+        note = reading(code, f"{how}: {listed}.")
+        if alike.position == len(readings):
+            readings.append(note)
+        else:
+            readings[alike.position] = note
 
     def _dash(self, header: str, rows: pd.Index, usual: str | None) -> float:
         meaning = "zero" if self.kinds[header] == "amount" else self.table.reading.dash or usual
         if meaning is None:
             self.table.complain(rows, header, "'-' could mean zero or unknown", "Decide with the setting `dash`")
         else:
-            self.table.readings.append(f"'-' in '{header}' is read as {meaning}: {row_list(rows)}.")
+            self.table.note(f"dash_as_{meaning}", f"'-' in '{header}' is read as {meaning}: {row_list(rows)}.")
         return 0.0 if meaning == "zero" else math.nan
 
     def _decimal_mark(self, header: str, unit: str | None) -> str:
@@ -222,5 +234,5 @@ class Numbers:
                 )
             mark = marks.pop() if len(marks) == 1 else "."
         if mark == ",":
-            self._note(header, "With decimal commas")
+            self._note(header, "decimal_commas", "With decimal commas")
         return mark

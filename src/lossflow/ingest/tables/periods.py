@@ -104,19 +104,19 @@ def _parse(text: str, day_first: bool) -> Moment | None:
 def read_moments(table: Table, texts: pd.Series, column: str | None, *, series: bool) -> dict[str, Moment]:
     """Each distinct text's moment. In a `series`, an order that puts two dates in one month is ruled out."""
     distinct = [text for text in texts.unique() if text]
-    readings = {}
+    by_order = {}
     for order in [table.reading.date_order] if table.reading.date_order else ["day_first", "month_first"]:
         parsed = {text: parse_moment(text, day_first=order == "day_first") for text in distinct}
-        readings[order] = {text: moment for text, moment in parsed.items() if moment}
+        by_order[order] = {text: moment for text, moment in parsed.items() if moment}
 
     def fit(order: str) -> tuple[int, int]:
-        return len(readings[order]), len({moment.month_index for moment in readings[order].values()}) * series
+        return len(by_order[order]), len({moment.month_index for moment in by_order[order].values()}) * series
 
-    order, *others = sorted(readings, key=fit, reverse=True)
-    moments = readings[order]
-    if others and moments != readings[others[0]]:
+    order, *others = sorted(by_order, key=fit, reverse=True)
+    moments = by_order[order]
+    if others and moments != by_order[others[0]]:
         if fit(order) == fit(others[0]):
-            example = next(text for text in distinct if moments.get(text) != readings[others[0]].get(text))
+            example = next(text for text in distinct if moments.get(text) != by_order[others[0]].get(text))
             table.problems.append(
                 Problem(
                     f"'{example}' could be day-first or month-first",
@@ -124,7 +124,7 @@ def read_moments(table: Table, texts: pd.Series, column: str | None, *, series: 
                     column=column,
                 )
             )
-        table.readings.append(f"Dates are {order.replace('_', '-')}.")
+        table.note("date_order_inferred", f"Dates are {order.replace('_', '-')}.")
     for text in set(distinct) - set(moments):
         remedy = "Write it as 2009, 2009Q3, 2009-03 or 2009-03-31"
         table.complain(texts.index[texts == text], column, f"'{text}' is not a date or period", remedy)

@@ -14,6 +14,7 @@ from lossflow.ingest.formats.table import Table, read_table
 from lossflow.ingest.sources.opening import Sources
 from lossflow.ingest.tables.numbers import Numbers
 from lossflow.ingest.tables.periods import parse_moment, period_name, read_periods
+from lossflow.notes import Notes
 from lossflow.schemas.history import HISTORY_COLUMNS
 from lossflow.schemas.inputs import TableFile
 
@@ -25,10 +26,14 @@ _SUMMARY = (
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """Values indexed by each period's last month (year × 12 + month − 1); periods are `months` long."""
+    """Values indexed by each period's last month (year × 12 + month − 1); periods are `months` long.
+
+    `readings` say how its file was understood, and open with the file's name.
+    """
 
     values: pd.DataFrame
     months: int
+    readings: Notes = ()
 
     def by_year(self, year_end_month: int = 12) -> pd.api.typing.DataFrameGroupBy:
         return self.values.groupby((self.values.index - year_end_month) // 12 + 1)
@@ -41,7 +46,8 @@ class Series:
 
 def periods_of(table: Table, header: str) -> tuple[pd.Series, int]:
     """Read the period column, after taking out rows of totals and averages."""
-    table.skip(table.cells.index[table.text(header).str.fullmatch(_SUMMARY, case=False)], "a summary")
+    is_summary = table.text(header).str.fullmatch(_SUMMARY, case=False)
+    table.skip(table.cells.index[is_summary], "summaries_skipped", "a summary")
     return read_periods(table, table.text(header), header)
 
 
@@ -59,7 +65,7 @@ def upright(table: Table) -> None:
             raise InputError("names a series twice", "Give each once", source=table.name, column=headers[0])
         turned = table.cells[headers[1:]].set_axis(names).T.rename_axis("period").reset_index()
         table.cells = turned.set_axis(pd.RangeIndex(2, len(turned) + 2))
-        table.readings.append("Periods run across the top, so rows and columns are swapped, in messages too.")
+        table.note("table_transposed", "Periods run across the top, so rows and columns are swapped, in messages too.")
 
 
 def read_series(
@@ -82,4 +88,4 @@ def read_series(
     for name, header in headers.items():
         table.complain(periods.index[np.isinf(values[name].to_numpy())], header, "is infinite", "Correct the cell")
     table.refuse_if_faulty()
-    return Series(values.sort_index(), months)
+    return Series(values.sort_index(), months, table.named_readings)

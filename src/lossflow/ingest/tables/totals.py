@@ -58,8 +58,9 @@ def skip_totals(
             remedy = "Remove the row, or if it is an obligor, list it in portfolio.not_totals"
             table.complain([table.cells.index[row]], None, message, remedy)
     if kept := [row for row in kept if not total[row]]:
-        table.readings.append(f"Taken as loans, though named like totals: {row_list(table.cells.index[kept])}.")
-    table.skip(table.cells.index[total], "a total")
+        rows = row_list(table.cells.index[kept])
+        table.note("total_like_rows_kept", f"Taken as loans, though named like totals: {rows}.")
+    table.skip(table.cells.index[total], "totals_skipped", "a total")
     return ~total
 
 
