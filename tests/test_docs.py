@@ -14,7 +14,7 @@ from lossflow.cli import commands
 from lossflow.models.engines import ENGINES
 from lossflow.schemas.describe import markdown_tables
 from lossflow.schemas.loans import LOAN_COLUMNS
-from lossflow.store.tables import TABLES, VIEWS
+from lossflow.store.describe import markdown_tables as store_tables
 
 PAGES = {path.name: path.read_text(encoding="utf-8") for path in (ROOT / "README.md", *(ROOT / "docs").glob("*.md"))}
 
@@ -63,14 +63,11 @@ def test_the_commented_settings_are_the_defaults_and_init_overwrites_nothing(cli
 
 def test_the_reference_pages_are_complete():
     assert PAGES["settings.md"].endswith(markdown_tables())
+    assert PAGES["store.md"].endswith(store_tables())
     listed = {
         "commands.md": [command.name for command in commands().registered_commands],
         "methodology.md": ENGINES,
         "input-files.md": LOAN_COLUMNS,
-        "audit.md": [
-            *VIEWS,
-            *(f"{name}` | {table.meaning} | {', '.join(table.columns)}" for name, table in TABLES.items()),
-        ],
     }
     assert [name for page, names in listed.items() for name in names if f"`{name}" not in PAGES[page]] == []
     assert [name for name in lossflow.__all__ if getattr(lossflow, name) and name not in PAGES["python.md"]] == []

@@ -204,7 +204,7 @@ def sql(
     from lossflow.store.tables import TABLES, VIEWS
 
     if query is None:
-        meanings = {name: meaning for name, (meaning, _) in VIEWS.items()} | {
+        meanings = {name: view.meaning for name, view in VIEWS.items()} | {
             name: table.meaning for name, table in TABLES.items()
         }
         return {

@@ -20,6 +20,7 @@ import pyarrow as pa
 from filelock import FileLock, Timeout
 
 from lossflow.errors import InputError, StoreError
+from lossflow.records import Document
 from lossflow.store import migrations
 from lossflow.store.chain import GENESIS, fingerprint, record_hash
 from lossflow.store.tables import TABLES, create_statements
@@ -75,12 +76,12 @@ class Session:
     connection: duckdb.DuckDBPyConnection
     workspace: Workspace
 
-    def rows(self, sql: str, *values: Any) -> list[dict[str, Any]]:
+    def rows(self, sql: str, *values: Any) -> list[Document]:
         cursor = self.connection.execute(sql, values)
         names = [column[0] for column in cursor.description]
         return [dict(zip(names, row, strict=True)) for row in cursor.fetchall()]
 
-    def first(self, sql: str, *values: Any) -> dict[str, Any] | None:
+    def first(self, sql: str, *values: Any) -> Document | None:
         return next(iter(self.rows(f"{sql} LIMIT 1", *values)), None)
 
     def frame(self, sql: str, *values: Any) -> pd.DataFrame:
@@ -95,7 +96,7 @@ class Session:
             f"SELECT * EXCLUDE (record, position, row_check) FROM {table} WHERE record = ? ORDER BY position", record
         )
 
-    def append(self, kind: str, subject: str, tables: Mapping[str, Rows]) -> dict[str, Any]:
+    def append(self, kind: str, subject: str, tables: Mapping[str, Rows]) -> Document:
         """Add one record and its rows to the chain: all of it or none."""
         head = self.first("SELECT record, hash FROM records ORDER BY record DESC") or {"record": 0, "hash": GENESIS}
         record = {"record": head["record"] + 1, "kind": kind, "subject": subject, "recorded_at": now()}

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import json
 from datetime import date
-from typing import Any
 
 from lossflow.errors import InputError
+from lossflow.records import Document as Document
 from lossflow.store.database import Session
 
-Document = dict[str, Any]
 LATEST = "latest"
 _BOOKKEEPING = ("position", "row_check")
 

@@ -6,7 +6,6 @@ import json
 import time
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import pyarrow as pa
 from filelock import FileLock, Timeout
@@ -59,7 +58,7 @@ def _waiting(store: Store | Session) -> list[Path]:
 
 def _append_waiting(session: Session) -> None:
     for path in _waiting(session):
-        parts: dict[str, Any] = dict(
+        parts: dict[str, bytes] = dict(
             zip(*pa.ipc.open_stream(path.read_bytes()).read_all().to_pydict().values(), strict=True)
         )
         kind, subject = json.loads(parts.pop("about"))

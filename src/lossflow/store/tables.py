@@ -1,14 +1,41 @@
-"""Each table, declared once: the SQL, the hashing and the data dictionary all come from here.
+"""Each table and view, declared once: the SQL, the hashing and the manual all come from here.
 
-Every row also has `record` (the chain's entry that wrote it), `position` (its place in that entry) and
-`row_check` (which tells a changed row from its neighbours). Nothing is ever updated or deleted.
+The names, types and order of columns are the store's format: to change one takes a step in `migrations`.
+Nothing is ever updated or deleted.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 
 import pyarrow as pa
+
+from lossflow.store.columns import (
+    ATTEMPT_ID,
+    BOOKKEEPING,
+    CALIBRATION_ID,
+    CAPITAL,
+    CONTRIBUTIONS,
+    EAD,
+    ENGINE,
+    ES,
+    EXPECTED_LOSS,
+    FILE_ROW,
+    LEVEL,
+    MAIN_SECTOR,
+    OBLIGOR_ID,
+    PARAMETERS,
+    RECORD,
+    RUN_ID,
+    SUBJECT_ID,
+    UNEXPECTED_LOSS,
+    VAR,
+    WARNINGS,
+    Column,
+    Unit,
+    standard_error,
+)
 
 ARROW_TYPES = {
     "VARCHAR": pa.large_string(),
@@ -21,110 +48,362 @@ ARROW_TYPES = {
 
 @dataclass(frozen=True)
 class Table:
-    """`declared` lists columns as `name` for text, or `name:TYPE`. JSON and ISO dates are text."""
+    """`fields` are the table's own columns, without the bookkeeping that ties a row to the chain."""
 
     meaning: str
-    declared: str
+    fields: tuple[Column, ...]
 
     @property
     def columns(self) -> dict[str, str]:
-        parts = (column.partition(":") for column in self.declared.split())
-        return {name: kind or "VARCHAR" for name, _, kind in parts}
+        """Each column's SQL type."""
+        return {column.name: column.type for column in self.fields}
 
     @property
     def schema(self) -> pa.Schema:
-        return pa.schema({name: ARROW_TYPES[kind] for name, kind in self.columns.items()})
+        return pa.schema({column.name: ARROW_TYPES[column.type] for column in self.fields})
+
+    def select(self, *names: str) -> tuple[Column, ...]:
+        """These columns, for a view that shows them unchanged."""
+        by_name = {column.name: column for column in self.fields}
+        return tuple(by_name[name] for name in names)
 
 
-_RISK = "expected_loss:DOUBLE unexpected_loss:DOUBLE var:DOUBLE es:DOUBLE"
+@dataclass(frozen=True)
+class View:
+    """`fields` are the columns that `sql` gives."""
+
+    meaning: str
+    sql: str
+    fields: tuple[Column, ...]
+
+
+# The tables whose rows the chain covers. In SQL, each ends with the columns of BOOKKEEPING.
 TABLES = {
     "attempts": Table(
         "Each start of a flow: who or what, the settings in full, and the versions of code and libraries",
-        "attempt_id flow started_at started_by trigger prefect_run arguments settings environment",
+        (
+            ATTEMPT_ID,
+            Column("flow", "VARCHAR", "`calibration` or `run`"),
+            Column("started_at", "VARCHAR", "When the attempt started", Unit.TIME),
+            Column("started_by", "VARCHAR", "The operating system's account, the host and the process"),
+            Column("trigger", "VARCHAR", "What started it, such as `command line`, `python`, `schedule` or `inbox`"),
+            Column("prefect_run", "VARCHAR", "The id of Prefect's flow run"),
+            Column("arguments", "VARCHAR", "The inputs named to the flow, with secrets in URLs masked", Unit.JSON),
+            Column("settings", "VARCHAR", "Every setting, defaults too; null if the settings were refused", Unit.JSON),
+            Column(
+                "environment",
+                "VARCHAR",
+                "The versions of lossflow, Python and the libraries, the platform, and a checksum of lossflow's code",
+                Unit.JSON,
+            ),
+        ),
     ),
     "outcomes": Table(
         "How each attempt ended: completed, refused, failed or interrupted",
-        "attempt_id status subject_id message ended_at",
+        (
+            ATTEMPT_ID,
+            Column("status", "VARCHAR", "`completed`, `refused` for a fault in an input, `failed` or `interrupted`"),
+            SUBJECT_ID.described_as("The run or calibration that the attempt stored, or found unchanged; else null"),
+            Column("message", "VARCHAR", "Why the attempt did not complete; null if it did"),
+            Column("ended_at", "VARCHAR", "When it ended. If its process died, when that was noticed", Unit.TIME),
+        ),
     ),
     "inputs": Table(
-        "Each file that an attempt read, archived under its checksum", "attempt_id role location sha256 size:BIGINT"
+        "Each file that an attempt read, archived under its checksum",
+        (
+            ATTEMPT_ID,
+            Column("role", "VARCHAR", "What it was read as, such as `portfolio`, `history`, `macro` or `settings`"),
+            Column(
+                "location",
+                "VARCHAR",
+                "Its path, or its URL with secrets masked. A DataFrame is written to a file first",
+            ),
+            Column("sha256", "VARCHAR", "Of the archived copy, which has this name in `archive/`", Unit.SHA256),
+            Column("size", "BIGINT", "Of the archived copy", Unit.BYTES),
+        ),
     ),
     "checks": Table(
         "Each Great Expectations outcome",
-        "attempt_id name description passed:BOOLEAN observed:DOUBLE low:DOUBLE high:DOUBLE failing",
+        (
+            ATTEMPT_ID,
+            Column("name", "VARCHAR", "The check, such as `mean_pd`"),
+            Column("description", "VARCHAR", "What it measures, which gives the unit of the value and its limits"),
+            Column("passed", "BOOLEAN", "Whether every value lay within the limits"),
+            Column(
+                "observed", "DOUBLE", "The largest value that failed, or else the largest of all; null if undefined"
+            ),
+            Column("low", "DOUBLE", "The lowest value that passes; null for no limit"),
+            Column("high", "DOUBLE", "The highest value that passes; null for no limit"),
+            Column("failing", "VARCHAR", "What failed: a list of sectors, `history` or `portfolio`; empty if nothing"),
+        ),
     ),
     "calibrations": Table(
         "Each version of the parameters",
-        "calibration_id attempt_id name version:BIGINT data_end fingerprint compared_with parameters warnings "
-        "diagnostics changes resamples:BLOB",
+        (
+            CALIBRATION_ID,
+            ATTEMPT_ID,
+            Column("name", "VARCHAR", "The setting `calibration.name`. Calibrations of one name succeed each other"),
+            Column("version", "BIGINT", "Its number among the store's calibrations of all names, from 1"),
+            Column("data_end", "VARCHAR", "The last day that its data covers; null if that is unknown", Unit.DATE),
+            Column(
+                "fingerprint",
+                "VARCHAR",
+                "Of the data as read, the settings that shape the estimates, and the default volatilities",
+                Unit.SHA256,
+            ),
+            Column("compared_with", "VARCHAR", "The calibration in force that it was held against; null if none was"),
+            PARAMETERS,
+            WARNINGS,
+            Column(
+                "diagnostics",
+                "VARCHAR",
+                "How it was estimated: the route, readings, repairs, overrides, intervals and backtest",
+                Unit.JSON,
+            ),
+            Column(
+                "changes",
+                "VARCHAR",
+                "Parameters before and after, against `compared_with`, and whether each broke its drift limit",
+                Unit.JSON,
+            ),
+            Column(
+                "resamples",
+                "BLOB",
+                "The bootstrap's covariances as NumPy arrays, from which a run takes its intervals; null without them",
+            ),
+        ),
     ),
     "history": Table(
-        "The yearly rates behind a calibration", "calibration_id year:BIGINT sector default_rate:DOUBLE obligors:DOUBLE"
+        "The yearly rates behind a calibration",
+        (
+            CALIBRATION_ID,
+            Column("year", "BIGINT", "The calendar year in which the twelve months end"),
+            Column("sector", "VARCHAR", "The series' name, after `history.sector_map`"),
+            Column("default_rate", "DOUBLE", "The one-year default rate. A year without one has no row", Unit.FRACTION),
+            Column("obligors", "DOUBLE", "The cohort's mean size over the year's periods; null if unknown", Unit.COUNT),
+        ),
     ),
     "decisions": Table(
         "Each change of a calibration's status: approved, held or rejected",
-        "calibration_id status decided_by decided_at reason",
+        (
+            CALIBRATION_ID,
+            Column("status", "VARCHAR", "`approved`, `held` or `rejected`"),
+            Column(
+                "decided_by",
+                "VARCHAR",
+                "`lossflow` for the automatic first decision. Else the account and host, after any name that was given",
+            ),
+            Column("decided_at", "VARCHAR", "When it was decided", Unit.TIME),
+            Column("reason", "VARCHAR", "The reason given, or what the checks and drift limits found"),
+        ),
     ),
     "runs": Table(
         "Each portfolio run, with the parameters that it used",
-        "run_id attempt_id portfolio as_of calibration_id currency ead:DOUBLE engine level:DOUBLE capital:DOUBLE "
-        "parameters summary warnings",
+        (
+            RUN_ID,
+            ATTEMPT_ID,
+            Column("portfolio", "VARCHAR", "The setting `portfolio.name`, or else the file's name without its date"),
+            Column("as_of", "VARCHAR", "The date of the snapshot; null if it has none", Unit.DATE),
+            CALIBRATION_ID.described_as("The calibration that the run used; null if it was given parameters instead"),
+            Column("currency", "VARCHAR", "The amounts' currency, then any scale: `k`, `m` or `bn`; null if unknown"),
+            EAD.described_as("The total exposure at default of the loans that were modelled"),
+            ENGINE.described_as("The headline engine: the first of the setting `engines`"),
+            LEVEL.described_as("The headline confidence level"),
+            CAPITAL.described_as("VaR less expected loss, by the headline engine at the headline level"),
+            PARAMETERS,
+            Column(
+                "summary",
+                "VARCHAR",
+                "The portfolio's counts, totals, sectors and readings, and its reconciliation with the file",
+                Unit.JSON,
+            ),
+            WARNINGS.described_as("A list of the run's warnings. Those of an engine are in `results.document`"),
+        ),
     ),
     "results": Table(
-        "Each engine's result", "run_id engine expected_loss:DOUBLE unexpected_loss:DOUBLE document curve"
+        "Each engine's result",
+        (
+            RUN_ID,
+            ENGINE,
+            EXPECTED_LOSS,
+            UNEXPECTED_LOSS,
+            Column("document", "VARCHAR", "The whole result: figures, warnings and the engine's details", Unit.JSON),
+            Column(
+                "curve",
+                "VARCHAR",
+                "For charts: a list `loss`, and a list `exceedance` of the probabilities of losing more",
+                Unit.JSON,
+            ),
+        ),
     ),
     "levels": Table(
-        "Each engine's tail",
-        "run_id engine level:DOUBLE var:DOUBLE es:DOUBLE capital:DOUBLE var_se:DOUBLE es_se:DOUBLE",
+        "Each engine's tail", (RUN_ID, ENGINE, LEVEL, VAR, ES, CAPITAL, standard_error(VAR), standard_error(ES))
     ),
     "loans": Table(
-        "The loans as modelled", "run_id file_row:BIGINT obligor_id loan_id sector ead:DOUBLE lgd:DOUBLE pd:DOUBLE"
+        "The loans as modelled",
+        (
+            RUN_ID,
+            FILE_ROW,
+            OBLIGOR_ID,
+            Column("loan_id", "VARCHAR", "The loan, as the portfolio names it; null if it has no such column"),
+            MAIN_SECTOR,
+            EAD,
+            Column("lgd", "DOUBLE", "The loan's mean loss given default", Unit.FRACTION),
+            Column("pd", "DOUBLE", "The one-year default probability of the loan's obligor", Unit.FRACTION),
+        ),
     ),
     "contributions": Table(
         "Euler contributions by obligor",
-        f"run_id engine level:DOUBLE obligor_id sector {_RISK} unexpected_loss_se:DOUBLE var_se:DOUBLE es_se:DOUBLE",
+        (
+            RUN_ID,
+            ENGINE,
+            LEVEL,
+            OBLIGOR_ID,
+            MAIN_SECTOR,
+            *CONTRIBUTIONS,
+            standard_error(UNEXPECTED_LOSS),
+            standard_error(VAR),
+            standard_error(ES),
+        ),
     ),
     "group_contributions": Table(
-        "The same, summed by sector and other columns", f"run_id engine level:DOUBLE grouping name ead:DOUBLE {_RISK}"
+        "Euler contributions summed by sector and other columns",
+        (
+            RUN_ID,
+            ENGINE,
+            LEVEL,
+            Column(
+                "grouping", "VARCHAR", "`sector`, or a column of `report.group_by`. Each covers the whole portfolio"
+            ),
+            Column(
+                "name",
+                "VARCHAR",
+                "The group. An obligor is shared among sectors by its weights, and among other groups by EAD × LGD",
+            ),
+            EAD.described_as("The group's exposure at default, repeated for each engine and level"),
+            *CONTRIBUTIONS,
+        ),
     ),
-    "rejected_rows": Table("Quarantined rows, as they stood in the file", "run_id file_row:BIGINT reason cells"),
+    "rejected_rows": Table(
+        "Quarantined rows, as they stood in the file",
+        (
+            RUN_ID,
+            FILE_ROW,
+            Column("reason", "VARCHAR", "What is wrong with the row"),
+            Column("cells", "VARCHAR", "The text of its cells, by header", Unit.JSON),
+        ),
+    ),
     "sections": Table(
-        "A run's further analyses, as JSON: stress, limits, what moved, uncertainty", "run_id name content"
+        "A run's further analyses and its notes, as JSON: stress, limits, what moved, uncertainty",
+        (
+            RUN_ID,
+            Column(
+                "name",
+                "VARCHAR",
+                "`stress`, `deals`, `limits`, `uncertainty`, `diversification`, `model_risk`, `change` since the "
+                "previous run, `largest` contributors, or `notes`: the readings and warnings of the run's position",
+            ),
+            Column("content", "VARCHAR", "The section. An analysis that was not made has no row", Unit.JSON),
+        ),
     ),
-    "reports": Table("Each report written", "subject_id path sha256"),
-    "excerpts": Table("In an exported bundle: the records whose rows it holds", "kept:BIGINT"),
+    "reports": Table(
+        "Each report written",
+        (
+            SUBJECT_ID,
+            Column("path", "VARCHAR", "The report's file, from the workspace's folder"),
+            Column("sha256", "VARCHAR", "Of the file. A report rewritten with other content adds a row", Unit.SHA256),
+        ),
+    ),
+    "excerpts": Table(
+        "In an exported bundle: the records whose rows it holds",
+        (Column("kept", "BIGINT", "The number of such a record"),),
+    ),
+}
+
+# The store's own tables, which have no bookkeeping columns.
+SYSTEM_TABLES = {
+    "store_format": Table(
+        "One row, which says how the store is laid out", (Column("version", "BIGINT", "The number of the format"),)
+    ),
+    "records": Table(
+        "The audit chain: an entry for each write",
+        (
+            RECORD.described_as("The entry's number, from 1 and without gaps"),
+            Column(
+                "kind",
+                "VARCHAR",
+                "`attempt`, `inputs`, `checks`, `calibration`, `decision`, `run`, `report`, `outcome` or `excerpt`",
+            ),
+            Column(
+                "subject",
+                "VARCHAR",
+                "The id of its attempt, calibration or run. `(kept as …)` follows if it waited on disk for the store",
+            ),
+            Column("recorded_at", "VARCHAR", "When it joined the chain", Unit.TIME),
+            Column(
+                "manifest",
+                "VARCHAR",
+                "For each table that it wrote to: the number of rows, the columns, and the SHA-256 of the rows",
+                Unit.JSON,
+            ),
+            Column("previous_hash", "VARCHAR", "The hash of the entry before; all zeros for the first", Unit.SHA256),
+            Column("hash", "VARCHAR", "Of the entry's other columns. The latest is the head", Unit.SHA256),
+        ),
+    ),
 }
 
 VIEWS = {
-    "attempt_log": (
+    "attempt_log": View(
         "Attempts with their outcome",
         """SELECT a.attempt_id, a.flow, a.started_at, a.started_by, a.trigger, a.prefect_run,
                   coalesce(o.status, 'running') AS status, o.subject_id, o.message, o.ended_at, a.record
            FROM attempts a LEFT JOIN outcomes o USING (attempt_id)""",
+        (
+            *TABLES["attempts"].select("attempt_id", "flow", "started_at", "started_by", "trigger", "prefect_run"),
+            Column(
+                "status", "VARCHAR", "That of `outcomes`. Until there is one, `running`, with null in the next three"
+            ),
+            *TABLES["outcomes"].select("subject_id", "message", "ended_at"),
+            RECORD.described_as("The record of the attempt's start"),
+        ),
     ),
-    "calibration_status": (
+    "calibration_status": View(
         "Calibrations with their latest decision",
         """SELECT c.calibration_id, c.name, c.version, c.data_end, d.status, d.decided_by, d.decided_at, d.reason,
                   c.attempt_id, c.record, d.record AS decision_record
            FROM calibrations c JOIN decisions d USING (calibration_id)
            QUALIFY row_number() OVER (PARTITION BY c.calibration_id ORDER BY d.record DESC) = 1""",
+        (
+            *TABLES["calibrations"].select("calibration_id", "name", "version", "data_end"),
+            *TABLES["decisions"].select("status", "decided_by", "decided_at", "reason"),
+            ATTEMPT_ID,
+            RECORD.described_as("The record of the calibration"),
+            replace(RECORD, name="decision_record", description="The record of its latest decision"),
+        ),
     ),
-    "run_figures": (
+    "run_figures": View(
         "Every run's figures by engine and level",
         """SELECT r.run_id, r.portfolio, r.as_of, r.calibration_id, r.currency, r.ead, l.engine, l.level,
                   e.expected_loss, e.unexpected_loss, l.var, l.es, l.capital, l.var_se, l.es_se
            FROM runs r JOIN levels l USING (run_id) JOIN results e ON e.run_id = r.run_id AND e.engine = l.engine""",
+        (
+            *TABLES["runs"].select("run_id", "portfolio", "as_of", "calibration_id", "currency", "ead"),
+            *TABLES["levels"].select("engine", "level"),
+            *TABLES["results"].select("expected_loss", "unexpected_loss"),
+            *TABLES["levels"].select("var", "es", "capital", "var_se", "es_se"),
+        ),
     ),
 }
 
 
+def _definitions(columns: Iterable[Column], quote: str = "") -> str:
+    return ", ".join(f"{quote}{column.name}{quote} {column.type}" for column in columns)
+
+
 def create_statements() -> list[str]:
-    statements = [
-        "CREATE TABLE store_format (version BIGINT)",
-        "CREATE TABLE records (record BIGINT, kind VARCHAR, subject VARCHAR, recorded_at VARCHAR, "
-        "manifest VARCHAR, previous_hash VARCHAR, hash VARCHAR)",
-    ]
+    statements = [f"CREATE TABLE {name} ({_definitions(table.fields)})" for name, table in SYSTEM_TABLES.items()]
     for name, table in TABLES.items():
-        columns = ", ".join(f'"{column}" {kind}' for column, kind in table.columns.items())
-        statements.append(f"CREATE TABLE {name} ({columns}, record BIGINT, position BIGINT, row_check UINTEGER)")
-    return statements + [f"CREATE VIEW {name} AS {sql}" for name, (_, sql) in VIEWS.items()]
+        # Quoted, since a name such as `grouping` is also a word of SQL.
+        own = _definitions(table.fields, quote='"')
+        statements.append(f"CREATE TABLE {name} ({own}, {_definitions(BOOKKEEPING)})")
+    return statements + [f"CREATE VIEW {name} AS {view.sql}" for name, view in VIEWS.items()]

@@ -14,6 +14,7 @@ import duckdb
 import numpy as np
 import pyarrow as pa
 
+from lossflow.records import Document
 from lossflow.store.archive import archived_path
 from lossflow.store.chain import GENESIS, fingerprint, record_hash
 from lossflow.store.database import Session
@@ -55,7 +56,7 @@ def verify(session: Session, head: str | None = None) -> Verification:
     """`head` is a hash kept elsewhere, which must be among the records'."""
     records = session.rows("SELECT * FROM records ORDER BY record")
     problems, sound = [], {}
-    previous: dict[str, Any] = {"record": 0, "hash": GENESIS}
+    previous: Document = {"record": 0, "hash": GENESIS}
     for record in records:
         if record_hash(record) != record["hash"]:
             problems.append(f"Record {record['record']} ({record['kind']} {record['subject']}) was changed.")
@@ -84,7 +85,7 @@ def verify(session: Session, head: str | None = None) -> Verification:
     return Verification(tuple(problems), len(records), str(previous["hash"]), bool(excerpt))
 
 
-def _table_problems(session: Session, name: str, expected: dict[int, dict[str, Any]]) -> Iterator[str]:
+def _table_problems(session: Session, name: str, expected: dict[int, Document]) -> Iterator[str]:
     for found in session.rows(f"SELECT record, count(*) AS count FROM {name} GROUP BY record ORDER BY record"):
         if found["record"] not in expected:
             yield f"{found['count']} rows of {name} belong to no sound record (they name record {found['record']})."
@@ -117,8 +118,8 @@ def _table_problems(session: Session, name: str, expected: dict[int, dict[str, A
 
 def _view_problems(session: Session) -> Iterator[str]:
     """A redefined view would show other figures over untouched rows."""
-    for name, (_, sql) in VIEWS.items():
-        shown, true = f"(SELECT * FROM {name})", f"({sql})"
+    for name, view in VIEWS.items():
+        shown, true = f"(SELECT * FROM {name})", f"({view.sql})"
         if session.first(f"SELECT 1 FROM (({shown} EXCEPT ALL {true}) UNION ALL ({true} EXCEPT ALL {shown}))"):
             yield f"The view {name} was redefined."
 
