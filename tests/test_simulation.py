@@ -12,9 +12,13 @@ import lossflow
 from lossflow import latent
 from lossflow.models.formulas import marginals
 from lossflow.models.formulas.pair_sums import latent_pair_sums
-from lossflow.models.simulation import draws, kernel
+from lossflow.models.simulation import draws
 from lossflow.models.simulation.buckets import make_buckets
-from lossflow.models.simulation.defaults import FIXED
+from lossflow.models.simulation.costs import Costs
+from lossflow.models.simulation.drivers import Economy
+from lossflow.models.simulation.kernel import default_losses
+from lossflow.models.simulation.rare import NO_FORCING
+from lossflow.models.simulation.tally import Tally
 
 
 def exact_risk(mass, level):
@@ -37,9 +41,9 @@ def test_kernel_gives_each_obligor_its_conditional_pd(linear):
     if linear:
         slopes, threshold, factor = np.abs(slopes) / 3, special.ndtr(threshold) / 2, np.abs(factor)
     buckets, order = make_buckets(threshold, sparse.csr_array(slopes), np.ones(300), linear=linear)
-    economy = kernel.Economy(np.tile(factor, (scenarios, 1)), np.full(scenarios, 0.9), np.ones((scenarios, 1)))
-    tally = kernel.Tally(np.ones((scenarios, 1)), np.zeros((1, 300, 3)), np.zeros((0, 0)))
-    totals = kernel.simulate(rng, buckets, FIXED._replace(exposure=np.ones(300)), economy, tally, kernel.NO_FORCING)
+    economy = Economy(np.tile(factor, (scenarios, 1)), np.full(scenarios, 0.9), np.ones((scenarios, 1)))
+    tally = Tally(np.ones((scenarios, 1)), np.zeros((1, 300, 3)), np.zeros((0, 0)))
+    totals = default_losses(rng, buckets, Costs(exposure=np.ones(300)), economy, tally, NO_FORCING)
     score = (0.9 * threshold + slopes @ factor)[order]
     pds = np.minimum(score, 1) if linear else special.ndtr(score)
     low, high = stats.binom.interval(1 - 1e-6, scenarios, pds)

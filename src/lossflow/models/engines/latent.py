@@ -1,4 +1,14 @@
-"""The multi-factor latent-variable models of Frey et al.: Gaussian, Student t and symmetric hyperbolic."""
+"""The multi-factor latent-variable models of Frey et al.: Gaussian, Student t and symmetric hyperbolic.
+
+Obligor i defaults when X_i ≤ D_i (eq. 1), where X_i = S·(Σ_k a_ik·Θ_k + σ_i·ε_i) (eqs. 2 and 4) and
+σ_i = √(1 − ρ_i). The threshold D_i is the quantile of X_i at its PD. Given S and the factors Θ, obligors default
+independently, with the probability
+
+    Φ((D_i / σ_i) / S + Σ_k (a_ik / σ_i)·(−Θ_k)).
+
+The simulation calls D_i / σ_i the threshold and a_ik / σ_i the slopes. It draws −Θ, which is distributed as Θ is,
+so that a high factor brings defaults as it does in the gamma model. The three models differ only in S.
+"""
 
 from __future__ import annotations
 
@@ -7,6 +17,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from lossflow.models.core.arrays import Floats, Ints
 from lossflow.models.core.correlation import matrix_root
 from lossflow.models.core.job import Job
 from lossflow.models.core.results import Result
@@ -14,55 +25,80 @@ from lossflow.models.formulas import marginals
 from lossflow.models.formulas.loadings import FactorModel, factor_model
 from lossflow.models.formulas.marginals import Mixing
 from lossflow.models.simulation.buckets import make_buckets
-from lossflow.models.simulation.defaults import DefaultSampler, asset_value_losses, default_sampler
+from lossflow.models.simulation.costs import asset_value_costs
+from lossflow.models.simulation.defaults import DefaultSampler, Prepared, default_sampler
 from lossflow.models.simulation.drivers import Drivers
 from lossflow.models.simulation.runner import simulate
-from lossflow.notes import Note
 
 
 def gaussian(job: Job) -> Result:
-    return simulate(job, *_prepare(job, marginals.GAUSSIAN))
+    """S = 1."""
+    return _run(job, marginals.GAUSSIAN)
 
 
 def student_t(job: Job) -> Result:
-    result = simulate(job, *_prepare(job, marginals.student_t(job.options.df)))
+    """S = √(ν / W), where W is chi-squared with ν = `df` degrees of freedom (eq. 5)."""
+    result = _run(job, marginals.student_t(job.options.df))
     return replace(result, details={"df": job.options.df, **result.details})
 
 
 def hyperbolic(job: Job) -> Result:
-    result = simulate(job, *_prepare(job, marginals.hyperbolic(job.options.hyperbolic_shape)))
+    """S² is generalised inverse Gaussian. Frey et al. name this family in section 4, without a formula."""
+    result = _run(job, marginals.hyperbolic(job.options.hyperbolic_shape))
     return replace(result, details={"shape": job.options.hyperbolic_shape, **result.details})
 
 
 def gaussian_economy(job: Job) -> DefaultSampler:
-    return _prepare(job, marginals.GAUSSIAN)[0]
+    return _prepare(job, marginals.GAUSSIAN).sampler
 
 
 def student_t_economy(job: Job) -> DefaultSampler:
-    return _prepare(job, marginals.student_t(job.options.df))[0]
+    return _prepare(job, marginals.student_t(job.options.df)).sampler
 
 
 def hyperbolic_economy(job: Job) -> DefaultSampler:
-    return _prepare(job, marginals.hyperbolic(job.options.hyperbolic_shape))[0]
+    return _prepare(job, marginals.hyperbolic(job.options.hyperbolic_shape)).sampler
 
 
-def _prepare(job: Job, mixing: Mixing) -> tuple[DefaultSampler, list[Note]]:
-    book, options = job.book, job.options
+def _run(job: Job, mixing: Mixing) -> Result:
+    sampler, warnings = _prepare(job, mixing)
+    return simulate(job, sampler, warnings)
+
+
+def _prepare(job: Job, mixing: Mixing) -> Prepared:
+    book = job.book
     model = factor_model(book, job.parameters)
-    own_deviation = np.sqrt(1 - model.asset_correlation)
-    slopes = sparse.csr_array(sparse.diags_array(1 / own_deviation) @ model.loadings).sorted_indices()
-    pds, grade = np.unique(book.pd, return_inverse=True)
-    buckets, order = make_buckets(mixing.threshold(pds)[grade] / own_deviation, slopes, book.exposure, linear=False)
+    # A quantile can be slow, and a rated book has few distinct PDs.
+    distinct_pds, grade = np.unique(book.pd, return_inverse=True)
+    threshold = mixing.threshold(distinct_pds)[grade] / own_deviation(model)
+    buckets, order = make_buckets(threshold, factor_slopes(model), book.exposure, linear=False)
     drivers = replace(latent_drivers(model, book.expected_loss, order), scale=mixing.scale)
-    if options.recovery_asset_volatility is None:
+
+    asset_volatility = job.options.recovery_asset_volatility
+    if asset_volatility is None:
         return default_sampler(job, drivers, buckets, order)
-    costs = asset_value_losses(book, mixing, model.asset_correlation, options.recovery_asset_volatility, order)
-    return DefaultSampler(drivers, buckets, costs, order), []
+    costs = asset_value_costs(book, mixing, model.asset_correlation, asset_volatility, order)
+    return Prepared(DefaultSampler(drivers, buckets, costs, order), warnings=[])
 
 
-def latent_drivers(model: FactorModel, risk: np.ndarray, order: np.ndarray) -> Drivers:
-    # Summed in the sampler's order, so that the file's row order does not change a bit of the result.
-    importance = model.loadings[order].T @ risk[order]
+def own_deviation(model: FactorModel) -> Floats:
+    """σ_i = √(1 − ρ_i) by obligor: the deviation of the part of its latent variable that no factor explains."""
+    return np.sqrt(1 - model.asset_correlation)
+
+
+def factor_slopes(model: FactorModel) -> sparse.csr_array:
+    """a_ik / σ_i, as obligors × factors."""
+    return sparse.csr_array(sparse.diags_array(1 / own_deviation(model)) @ model.loadings).sorted_indices()
+
+
+def latent_drivers(model: FactorModel, size: Floats, order: Ints) -> Drivers:
+    """The correlated normal factors. Factor k's importance is Σ_i a_ik · size_i.
+
+    `size` says how much each obligor matters, such as its expected loss, in the book's order. `order` is the sampler's.
+    """
     if not model.names:
-        return Drivers(np.ones((1, 1)), np.zeros(1))
+        # The kernels need a factor, even if no obligor depends on it.
+        return Drivers(root=np.ones((1, 1)), importance=np.zeros(1))
+    # Summed in the sampler's order, so that the file's row order does not change a bit of the result.
+    importance = model.loadings[order].T @ size[order]
     return Drivers(matrix_root(model.correlation), importance)

@@ -1,38 +1,67 @@
-"""Mark-to-market losses from rating changes, by simulation."""
+"""Mark-to-market losses from rating changes, by simulation.
+
+It is the Gaussian model of `latent`, with a threshold between each two ratings (Frey et al., section 2).
+"""
 
 from __future__ import annotations
 
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse, special
+from scipy import special
 
+from lossflow.models.core.arrays import Floats
 from lossflow.models.core.job import Job
 from lossflow.models.core.results import Result
 from lossflow.models.engines.certain import run_on
-from lossflow.models.engines.latent import gaussian, latent_drivers
+from lossflow.models.engines.latent import factor_slopes, gaussian, latent_drivers, own_deviation
 from lossflow.models.formulas.loadings import factor_model
-from lossflow.models.formulas.migration import outcomes_of, with_fixed_lgd
+from lossflow.models.formulas.migration import Outcomes, outcomes_of, with_fixed_lgd
 from lossflow.models.simulation.buckets import padded
-from lossflow.models.simulation.ratings import Ladder, RatingSampler
+from lossflow.models.simulation.ratings import RatedObligors, RatingSampler
 from lossflow.models.simulation.runner import simulate
 
 
 def run(job: Job) -> Result:
+    """Expected loss includes the changes in value. `expected_default_loss` is Σ PD·EAD·LGD alone."""
     book = job.book
     outcomes = outcomes_of(book, job.parameters)
     if not outcomes.migrates:
         return run_on(book.at_risk, gaussian, with_fixed_lgd(job))
-    model = factor_model(book, job.parameters)
-    own_deviation = np.sqrt(1 - model.asset_correlation)
-    column, slope = padded(sparse.csr_array(sparse.diags_array(1 / own_deviation) @ model.loadings).sorted_indices())
-    probability, loss = outcomes.probability[:, ::-1], outcomes.loss[:, ::-1]
-    below, above = np.cumsum(probability, axis=1)[:, :-1], np.cumsum(outcomes.probability, axis=1)[:, -2::-1]
-    # Each cut comes from its nearer tail, so that a rating which cannot be reached never is.
-    inner = np.where(below < 0.5, special.ndtri(np.minimum(below, 1)), -special.ndtri(np.minimum(above, 1)))
-    cuts = np.pad(inner / own_deviation[:, None], ((0, 0), (1, 1)), constant_values=(-np.inf, np.inf))
-    order = np.lexsort((*loss.T, *slope.T, book.pd, *column.T))
-    ladder = Ladder(*(np.ascontiguousarray(x[order]) for x in (column, slope, cuts, loss, probability.argmax(axis=1))))
-    drivers = latent_drivers(model, (probability * np.abs(loss)).sum(axis=1), order)
-    result = simulate(job, RatingSampler(drivers, ladder, order), [], outcomes.expected_loss)
+    result = simulate(job, _sampler(job, outcomes), expected_losses=outcomes.expected_loss)
     return replace(result, details={**result.details, "expected_default_loss": float(book.expected_loss.sum())})
+
+
+def _sampler(job: Job, outcomes: Outcomes) -> RatingSampler:
+    model = factor_model(job.book, job.parameters)
+    factor_index, slope = padded(factor_slopes(model))
+    # `Outcomes` lists the best rating first, and the latent variable rises from default.
+    probability = outcomes.probability[:, ::-1]
+    loss = outcomes.loss[:, ::-1]
+    threshold = _rating_thresholds(probability) / own_deviation(model)[:, None]
+    # Sorted by what the obligors are, so that the file's row order does not decide their random numbers.
+    order = np.lexsort((*loss.T, *slope.T, job.book.pd, *factor_index.T))
+    obligors = RatedObligors(
+        factor_index=np.ascontiguousarray(factor_index[order]),
+        slope=np.ascontiguousarray(slope[order]),
+        threshold=np.ascontiguousarray(threshold[order]),
+        loss=np.ascontiguousarray(loss[order]),
+        likeliest_rating=probability.argmax(axis=1)[order],
+    )
+    # A bad factor both brings losses and takes gains away, so the two add up in an obligor's size.
+    mean_absolute_loss = (probability * np.abs(loss)).sum(axis=1)
+    return RatingSampler(latent_drivers(model, mean_absolute_loss, order), obligors, order)
+
+
+def _rating_thresholds(probability: Floats) -> Floats:
+    """Φ⁻¹(the probability of ending below rating r), as obligors × (ratings + 1), from −∞ to +∞.
+
+    `probability` is obligors × ratings, from default up. Each threshold comes from its nearer tail: a sum that should
+    be 1 may round to less, and would then let an obligor reach a rating that it cannot.
+    """
+    below = np.cumsum(probability, axis=1)[:, :-1]
+    at_or_above = np.cumsum(probability[:, ::-1], axis=1)[:, ::-1][:, 1:]
+    from_lower_tail = special.ndtri(np.minimum(below, 1))
+    from_upper_tail = -special.ndtri(np.minimum(at_or_above, 1))
+    between_ratings = np.where(below < 0.5, from_lower_tail, from_upper_tail)
+    return np.pad(between_ratings, ((0, 0), (1, 1)), constant_values=(-np.inf, np.inf))

@@ -14,7 +14,14 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 
 def compiled(function: F) -> F:
-    """Release the GIL for plain threads. numba's own `parallel` aborts under concurrent callers."""
+    """Compile with numba, and keep the machine code in `__pycache__`.
+
+    It releases the GIL for plain threads, since numba's own `parallel` aborts under concurrent callers. Under
+    NumPy's error model a division needs no test for zero.
+
+    numba renews its cache only when a function's own file changes. So after editing a compiled function or a
+    constant that another file's kernel uses, delete this package's `__pycache__`.
+    """
     return cast(F, numba.njit(nogil=True, cache=True, error_model="numpy")(function))
 
 

@@ -2,6 +2,9 @@
 
 A call to NumPy's generator costs a third of those loops, so they use Steele, Lea and Flood's SplitMix64,
 which compiles inline. NumPy's generator seeds it afresh for every loop, and serves all other draws.
+
+Exponentials come from Marsaglia and Tsang's ziggurat. It covers the area under exp(−x) with a stack of layers of
+equal area, picks one, and draws x across its width. Where x lies under the next layer up, it is surely under the curve.
 """
 
 from __future__ import annotations
@@ -13,16 +16,28 @@ import numpy as np
 from lossflow.models.core.arrays import Floats
 from lossflow.models.simulation.compiled import compiled
 
+# SplitMix64's constants: the step from one state to the next, and the multipliers that scramble a state.
 INCREMENT = np.uint64(0x9E3779B97F4A7C15)
-# Marsaglia and Tsang's ziggurat: 256 layers of equal area under exp(−x), the lowest with the tail.
+FIRST_MULTIPLIER = np.uint64(0xBF58476D1CE4E5B9)
+SECOND_MULTIPLIER = np.uint64(0x94D049BB133111EB)
+# Spreads a seed of 53 bits over all 64. It is odd, so different seeds give different states.
+SEED_MULTIPLIER = np.uint64(0xD1342543DE82EF95)
+# A double holds 53 bits. A uniform takes the highest 53 of a draw and the layer its lowest 8, so they share none.
+DOUBLE_BITS = 53
+SPARE_BITS = np.uint64(64 - DOUBLE_BITS)
+LAYERS = 256
+LAYER_MASK = np.uint64(LAYERS - 1)
+# The lowest layer also holds the tail beyond this point. It is the value at which 256 layers end at the height 1.
 TAIL_START = 7.69711747013105
 
 
 def _layer_widths() -> Floats:
+    """From the lowest layer up, and 0 above the last. The lowest is widened by the area of the tail."""
     area = (TAIL_START + 1) * math.exp(-TAIL_START)
     widths = [TAIL_START + 1, TAIL_START]
-    for _ in range(254):
-        widths.append(-math.log(math.exp(-widths[-1]) + area / widths[-1]))
+    while len(widths) < LAYERS:
+        top_of_layer = math.exp(-widths[-1]) + area / widths[-1]
+        widths.append(-math.log(top_of_layer))
     return np.array([*widths, 0.0])
 
 
@@ -32,34 +47,39 @@ HEIGHT = np.exp(-WIDTH)
 
 @compiled
 def new_state(rng: np.random.Generator) -> np.uint64:
-    return np.uint64(rng.random() * 2.0**53) * np.uint64(0xD1342543DE82EF95)
+    """A state for one loop, which adds INCREMENT to it before each draw."""
+    return np.uint64(rng.random() * 2.0**DOUBLE_BITS) * SEED_MULTIPLIER
 
 
 @compiled
 def _bits(state: np.uint64) -> np.uint64:
-    state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    state = (state ^ (state >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    """SplitMix64's output: 64 random bits for a state."""
+    state = (state ^ (state >> np.uint64(30))) * FIRST_MULTIPLIER
+    state = (state ^ (state >> np.uint64(27))) * SECOND_MULTIPLIER
     return state ^ (state >> np.uint64(31))
 
 
 @compiled
 def uniform(state: np.uint64) -> float:
-    """The caller adds INCREMENT to the state between draws."""
-    return float(np.int64(_bits(state) >> np.uint64(11))) * 2.0**-53
+    """A uniform on [0, 1)."""
+    return float(np.int64(_bits(state) >> SPARE_BITS)) * 2.0**-DOUBLE_BITS
 
 
 @compiled
 def exponential(state: np.uint64) -> float:
     """A standard exponential in 98% of calls. A negative value asks the caller for `finish_exponential`."""
-    layer = _bits(state) & np.uint64(255)
+    layer = _bits(state) & LAYER_MASK
     x = uniform(state) * WIDTH[layer]
     return float(x if x < WIDTH[layer + np.uint64(1)] else -x)
 
 
 @compiled
-def finish_exponential(rng: np.random.Generator, state: np.uint64, x: float) -> float:
-    layer = np.int64(_bits(state) & np.uint64(255))
+def finish_exponential(rng: np.random.Generator, state: np.uint64, negated: float) -> float:
+    """Settle a draw that fell in the tail or on a layer's edge. `negated` is what `exponential` gave for `state`."""
+    layer = np.int64(_bits(state) & LAYER_MASK)
     if layer == 0:
+        # An exponential has no memory, so its tail is another one.
         return TAIL_START + rng.standard_exponential()
-    under_the_curve = HEIGHT[layer] + rng.random() * (HEIGHT[layer + 1] - HEIGHT[layer]) < math.exp(x)
-    return -x if under_the_curve else rng.standard_exponential()
+    x = -negated
+    height = HEIGHT[layer] + rng.random() * (HEIGHT[layer + 1] - HEIGHT[layer])
+    return x if height < math.exp(-x) else rng.standard_exponential()

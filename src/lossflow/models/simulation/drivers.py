@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,17 +15,55 @@ from lossflow.models.core.parameters import Parameters
 from lossflow.models.formulas.marginals import Marginals
 from lossflow.models.formulas.severity import SeverityFactor
 from lossflow.models.simulation.compiled import multiply
-from lossflow.models.simulation.kernel import Economy
 
+# So many factors get a direction of their own. Each adds a component to the density of every scenario, and shares
+# the pilot's scenarios with the others.
 MOST_DIRECTIONS = 40
+# A downturn this much shorter than the largest importance is what rounding left of factors that cancel.
+NEGLIGIBLE_DOWNTURN = 1e-12
+# Skewed factors cannot have every correlation. A miss draws a warning once it shows in the second decimal.
+NOTABLE_CORRELATION_MISS = 0.01
+
+
+class Economy(NamedTuple):
+    """The systematic state, with one row for each scenario.
+
+    Attributes
+    ----------
+    factor
+        Scenarios × default factors. High values bring defaults: a factor is a gamma sector's multiplier γ,
+        or −Θ for the Θ of Frey et al., eq. 2.
+    inverse_scale
+        1 / S, for the common scale S of Frey et al., eq. 4. It is 1 in a model without one.
+    severity
+        Scenarios × (collateral types + 1): the multipliers Λ on losses. The last is 1, for loans without collateral.
+    """
+
+    factor: Floats
+    inverse_scale: Floats
+    severity: Floats
 
 
 @dataclass(frozen=True, eq=False)
 class Drivers:
-    """The normals are, in order, those of the default factors, of the common scale, and of collateral.
+    """All systematic risk, as a function of one vector of independent standard normals.
 
-    `root` (factors × normals) correlates the default factors, and `importance` says how much the book
-    depends on each. `severity_root` spans all the normals, so collateral can follow defaults.
+    The normals are, in order, those of the default factors, of the common scale, and of collateral.
+
+    Attributes
+    ----------
+    root
+        Default factors × their normals: a square root of the correlation of the factors' normal scores.
+    importance
+        By default factor: roughly how much the book's loss rises with it. Only the ratios matter.
+    factor_marginals
+        From the factors' normal scores to their values. None if the factors are normal.
+    scale
+        From its normal to the common scale S. None if the model has none.
+    severity_root
+        Collateral types × all the normals, so that collateral can follow defaults.
+    severity_marginals
+        From the normal scores of the collateral types to their factors Λ.
     """
 
     root: Floats
@@ -35,60 +74,92 @@ class Drivers:
     severity_marginals: Marginals | None = None
 
     @property
+    def _factor_normals(self) -> int:
+        """How many normals drive the default factors. It is also the index of the scale's normal."""
+        return int(self.root.shape[1])
+
+    @property
     def dimensions(self) -> int:
+        """How many normals a scenario needs."""
         if self.severity_root is not None:
             return int(self.severity_root.shape[1])
-        return int(self.root.shape[1]) + (self.scale is not None)
+        return self._factor_normals if self.scale is None else self._factor_normals + 1
 
     @property
     def may_move_the_mean(self) -> bool:
         """A PD capped at 1, or collateral that follows defaults, moves the mean off Σ PD·EAD·LGD."""
-        follows = self.severity_root is not None and self.severity_root[:, : self.root.shape[1]].any()
-        return bool(follows) or self.factor_marginals is not None
+        if self.factor_marginals is not None:
+            return True
+        return self.severity_root is not None and bool(self.severity_root[:, : self._factor_normals].any())
 
     def downturn(self) -> Floats:
-        """The unit vector of normals along which the default factors raise this book's loss fastest."""
+        """The unit vector of normals along which the default factors raise this book's loss fastest.
+
+        It is proportional to rootᵀ · importance. Where that vanishes, the first normal stands in.
+        """
         direction = np.zeros(self.dimensions)
-        direction[: self.root.shape[1]] = (self.importance[:, None] * self.root).sum(axis=0)
-        if not np.abs(direction).max() > 1e-12 * np.abs(self.importance).max():
-            return np.eye(1, self.dimensions).ravel()
-        return np.asarray(direction / np.sqrt((direction**2).sum()))
+        direction[: self._factor_normals] = (self.importance[:, None] * self.root).sum(axis=0)
+        if np.abs(direction).max() > NEGLIGIBLE_DOWNTURN * np.abs(self.importance).max():
+            return np.asarray(direction / np.sqrt((direction**2).sum()))
+        return self._unit_vector(0)
 
     def directions(self) -> Floats:
-        """Where to look for the tail first: the downturn, the scale, and the weightiest factors."""
-        rank = self.root.shape[1]
-        heaviest = np.argsort(-np.abs(self.importance), kind="stable")[:MOST_DIRECTIONS]
-        factors = np.pad(self.root[heaviest], ((0, 0), (0, self.dimensions - rank)))
-        found = [self.downturn(), *(factors * np.where(self.importance[heaviest] < 0, -1, 1)[:, None])]
+        """Where to look for the tail first, as directions × normals.
+
+        They are the downturn, the bad side of each of the weightiest factors, and, where there is a common scale,
+        a high scale alone and together with the downturn.
+        """
+        downturn = self.downturn()
+        weightiest = np.argsort(-np.abs(self.importance), kind="stable")[:MOST_DIRECTIONS]
+        bad_side = np.where(self.importance[weightiest] < 0, -1, 1)
+        along_factors = np.zeros((len(weightiest), self.dimensions))
+        along_factors[:, : self._factor_normals] = self.root[weightiest]
+        directions = [downturn, *(along_factors * bad_side[:, None])]
         if self.scale is not None:
-            scale = np.eye(self.dimensions)[rank]
-            found += [scale, (scale + found[0]) / np.sqrt(2)]
-        return np.array(found)
+            high_scale = self._unit_vector(self._factor_normals)
+            directions += [high_scale, (high_scale + downturn) / np.sqrt(2)]
+        return np.array(directions)
+
+    def _unit_vector(self, normal: int) -> Floats:
+        vector = np.zeros(self.dimensions)
+        vector[normal] = 1
+        return vector
 
     def economy(self, normals: Floats) -> Economy:
-        rank = self.root.shape[1]
-        factor = multiply(normals[:, :rank], self.root.T)
+        """The economy at `normals`, which is scenarios × `dimensions`."""
+        scenarios = len(normals)
+        factor = multiply(normals[:, : self._factor_normals], self.root.T)
         if self.factor_marginals is not None:
             factor = self.factor_marginals(factor)
-        shock = np.ones(len(normals)) if self.scale is None else 1 / self.scale(normals[:, rank, None])[:, 0]
-        # The last column serves loans without collateral.
-        severity = np.ones((len(normals), 1))
+
+        inverse_scale = np.ones(scenarios)
+        if self.scale is not None:
+            inverse_scale = 1 / self.scale(normals[:, self._factor_normals, None])[:, 0]
+
+        severity = np.ones((scenarios, 1))
         if self.severity_root is not None and self.severity_marginals is not None:
-            severity = np.hstack([self.severity_marginals(multiply(normals, self.severity_root.T)), severity])
-        return Economy(np.ascontiguousarray(factor), shock, severity)
+            by_collateral_type = self.severity_marginals(multiply(normals, self.severity_root.T))
+            severity = np.hstack([by_collateral_type, severity])
+        return Economy(np.ascontiguousarray(factor), inverse_scale, severity)
 
     def with_collateral(self, book: Book, parameters: Parameters) -> tuple[Drivers, float]:
-        """Add the collateral factors. Also returns the largest miss of their correlations."""
+        """Add the collateral factors. Also returns the largest miss of their correlations.
+
+        Kurth et al. (3.2) keep severity independent of defaults; the link is lossflow's own. Type r's normal score is
+        d_r·(the normals along the downturn) + a part of its own, where d is `default_dependence`. For the scores to
+        have the correlation C, the own parts must have the covariance C − d·dᵀ.
+        """
         types = parameters.collateral_factors(book.collateral_types)
-        marginals = Marginals.of([SeverityFactor(t.severity_volatility**2, t.family, t.maximum) for t in types])
-        target = to_correlation(parameters.collateral_covariance(book.collateral_types))
-        correlation, miss = marginals.normal_correlation(target)
-        dependence = np.array([t.default_dependence if t.severity_volatility else 0.0 for t in types])
-        own = correlation - np.outer(dependence, dependence)
-        if not is_valid(own):
+        factors = [SeverityFactor(kind.severity_volatility**2, kind.family, kind.maximum) for kind in types]
+        marginals = Marginals.of(factors)
+        stated_correlation = to_correlation(parameters.collateral_covariance(book.collateral_types))
+        score_correlation, miss = marginals.normal_correlation(stated_correlation)
+        dependence = np.array([kind.default_dependence if kind.severity_volatility else 0.0 for kind in types])
+        own_covariance = score_correlation - np.outer(dependence, dependence)
+        if not is_valid(own_covariance):
             raise InputError(
                 "collateral types that follow defaults this closely cannot be as little correlated as stated",
                 "Raise collateral_correlation or lower default_dependence",
             )
-        root = np.hstack([np.outer(dependence, self.downturn()), matrix_root(own)])
+        root = np.hstack([np.outer(dependence, self.downturn()), matrix_root(own_covariance)])
         return replace(self, severity_root=root, severity_marginals=marginals), miss

@@ -68,7 +68,7 @@ class _Grades:
     @classmethod
     def of(cls, sampler: DefaultSampler, exposure: Floats) -> _Grades:
         buckets = sampler.buckets
-        factor_index = np.repeat(buckets.column.T, np.diff(buckets.start), axis=0)
+        factor_index = np.repeat(buckets.factor_index.T, np.diff(buckets.start), axis=0)
         representative, grade_of = distinct_rows(buckets.threshold, *buckets.slope, *factor_index.T)
         return cls(
             sampler,
@@ -83,7 +83,7 @@ class _Grades:
         """By grade, as `Buckets` defines it."""
         economy = self.sampler.drivers.economy(normals[None])
         systematic = (self.slope * economy.factor[0][self.factor_index]).sum(axis=1)
-        score = self.threshold * economy.shock[0] + systematic
+        score = self.threshold * economy.inverse_scale[0] + systematic
         return np.asarray(np.minimum(score, 1) if self.sampler.buckets.linear else special.ndtr(score))
 
     def mean_loss(self, normals: Floats) -> float:
@@ -127,7 +127,7 @@ def most_likely_economy(sampler: DefaultSampler, exposure: Floats, loss: float) 
     pd_in_sampler_order = grades.conditional_pd(nearest)[grades.grade_of]
     return LikelyEconomy(
         distance=distance if on_the_bad_side else -distance,
-        scale=float(1 / economy.shock[0]),
+        scale=float(1 / economy.inverse_scale[0]),
         factors=economy.factor[0],
         pd=pd_in_sampler_order[np.argsort(sampler.order)],
     )

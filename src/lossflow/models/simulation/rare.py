@@ -1,14 +1,16 @@
-"""Importance sampling on the defaults of large, safe obligors.
+"""Importance sampling on the defaults of large, safe obligors. The method is lossflow's own.
 
 One such default can outweigh the rest of the tail, and be too rare for any shift of the factors to show.
-So a share of the scenarios picks one of these obligors and makes it default. Given the factors, the sampling
-density over the true one is 1 − FORCED + FORCED·Σ chance_i / PD_i, summed over those that defaulted.
+So a share f of the scenarios picks one of these obligors and makes it default. Given the factors, the sampling
+density over the true one is 1 − f + f·Σ chance_i / PD_i, summed over those that defaulted, with conditional PDs.
+Each scenario's weight is divided by that, so the constants below affect precision and add no bias.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,44 +20,96 @@ from lossflow.models.core.book import Book
 from lossflow.models.core.results import Risk
 from lossflow.notes import Note, warning
 
-FORCED = 0.25
-RARE_PD, LARGE_SHARE_OF_VAR, NEGLIGIBLE_SHARE_OF_ES = 0.005, 0.25, 0.001
+# The share f. The other scenarios' weights rise by up to 1 / (1 − f), which is the price of forcing.
+FORCED_SHARE = 0.25
+# An obligor may be forced if its PD is below the first, and its exposure above the second share of the VaR.
+# Tuning choices: wider limits spread the forced scenarios over more obligors, which ordinary ones would show anyway.
+RARE_PD = 0.005
+LARGE_SHARE_OF_VAR = 0.25
+# Obligors that together carry less of ES than this are worth neither forcing nor a warning.
+NEGLIGIBLE_SHARE_OF_ES = 0.001
+# With fewer defaults than this to expect, a plain sample knows an obligor's share of the tail to 30% at best.
 FEWEST_DEFAULTS = 10
+# A forced obligor's conditional PD can underflow to 0. With this floor the ratio is finite and the weight next to 0.
+SMALLEST_PD = 1e-100
+NOBODY = -1
+
+
+class Forcing(NamedTuple):
+    """The forced defaults of a chunk of scenarios, for a kernel. All arrays are empty if there are none.
+
+    Attributes
+    ----------
+    forced
+        By scenario: the obligor that must default, or NOBODY.
+    chance
+        By obligor: its probability of being picked.
+    density_ratio
+        By scenario. It starts at 0, and the kernel adds chance_i / PD_i for each obligor that defaults.
+    """
+
+    forced: Ints
+    chance: Floats
+    density_ratio: Floats
+
+    def reweighted(self, weights: Floats) -> Floats:
+        """The scenarios' weights with forcing allowed for, once the kernel has run."""
+        return weights / (1 - FORCED_SHARE + FORCED_SHARE * self.density_ratio)
+
+
+NO_FORCING = Forcing(np.zeros(0, dtype=np.int64), np.zeros(0), np.zeros(0))
 
 
 @dataclass(frozen=True, eq=False)
 class RareDefaults:
-    """`chance` is each obligor's probability of being picked, in the sampler's order."""
+    """`chance` is each obligor's probability of being picked, in the sampler's order. `members` have a positive one."""
 
     chance: Floats
     members: Ints
 
     @classmethod
     def worth_forcing(cls, book: Book, order: Ints, risks: Sequence[Risk]) -> RareDefaults | None:
-        """Each is picked in proportion to the share of ES that it could carry."""
-        pd, exposure = book.pd[order], book.exposure[order]
-        stake = np.zeros(len(order))
-        for risk in risks:
-            carried = pd * (pd < RARE_PD) * np.maximum(exposure - LARGE_SHARE_OF_VAR * risk.var, 0) / (1 - risk.level)
-            stake += carried / (abs(risk.es) + carried.sum() or 1)
-        return cls(stake / stake.sum(), np.flatnonzero(stake)) if stake.sum() > NEGLIGIBLE_SHARE_OF_ES else None
+        """Each is picked in proportion to the share of ES that it could carry, summed over the levels.
 
-    def pick(self, rng: np.random.Generator, scenarios: int) -> Ints:
-        """The obligor that must default in each scenario, or −1."""
+        An obligor adds about PD × (exposure − VaR)⁺ / (1 − level) to ES if it defaults alone. Only a share of
+        the VaR is taken off here, because other losses come with its default. `risks` are the pilot's.
+        """
+        pd = book.pd[order]
+        exposure = book.exposure[order]
+        rare_pd = np.where(pd < RARE_PD, pd, 0)
+        share_of_es = np.zeros(len(order))
+        for risk in risks:
+            carried = rare_pd * np.maximum(exposure - LARGE_SHARE_OF_VAR * risk.var, 0) / (1 - risk.level)
+            # The pilot has probably seen none of these defaults, so its ES lacks them.
+            whole_es = abs(risk.es) + carried.sum()
+            if whole_es:
+                share_of_es += carried / whole_es
+        if share_of_es.sum() > NEGLIGIBLE_SHARE_OF_ES:
+            return cls(share_of_es / share_of_es.sum(), np.flatnonzero(share_of_es))
+        return None
+
+    def draw(self, rng: np.random.Generator, scenarios: int) -> Forcing:
+        """Choose the scenarios that force a default, and whose it is."""
         picked = rng.choice(self.members, scenarios, p=self.chance[self.members])
-        return np.asarray(np.where(rng.random(scenarios) < FORCED, picked, -1))
+        is_forced = rng.random(scenarios) < FORCED_SHARE
+        return Forcing(np.where(is_forced, picked, NOBODY), self.chance, np.zeros(scenarios))
 
 
 def unseen_default_warnings(book: Book, risks: Sequence[Risk], scenarios: int) -> list[Note]:
-    """For plain scenarios: an error taken from the sample cannot know of a default that never came."""
-    rare = book.pd * scenarios < FEWEST_DEFAULTS
+    """For plain scenarios: an error taken from the sample cannot know of a default that never came.
+
+    It names the highest level at which Σ PD × (exposure − VaR)⁺ / (1 − level), over the obligors that seldom
+    default, exceeds the stated error of ES.
+    """
+    seldom = book.pd * scenarios < FEWEST_DEFAULTS
     for risk in reversed(risks):
-        at_least = float(book.pd[rare] @ np.maximum(book.exposure[rare] - risk.var, 0)) / (1 - risk.level)
-        if at_least > max(risk.es_se or 0, NEGLIGIBLE_SHARE_OF_ES * risk.es):
+        excess = np.maximum(book.exposure[seldom] - risk.var, 0)
+        carried = float(book.pd[seldom] @ excess) / (1 - risk.level)
+        if carried > max(risk.es_se or 0, NEGLIGIBLE_SHARE_OF_ES * risk.es):
             message = (
-                f"Obligors that seldom default in {scenarios:,} scenarios carry about {wording.about(at_least)} "
-                "of ES at "
-                f"{wording.level(risk.level)}, so ES, UL and their errors are unsure. Turn importance sampling on."
+                f"Obligors that seldom default in {scenarios:,} scenarios carry about {wording.about(carried)} "
+                f"of ES at {wording.level(risk.level)}, so ES, UL and their errors are unsure. "
+                "Turn importance sampling on."
             )
             return [warning("unseen_defaults", message)]
     return []

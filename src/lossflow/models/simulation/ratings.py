@@ -1,8 +1,7 @@
-"""Draws rating changes: one latent variable an obligor, cut at several thresholds (Frey et al. 2)."""
+"""Draws rating changes: one latent variable an obligor, cut at several thresholds (Frey et al., section 2)."""
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,54 +10,84 @@ import numpy as np
 from lossflow.models.core.arrays import Floats, Ints
 from lossflow.models.simulation.compiled import compiled
 from lossflow.models.simulation.drivers import Drivers
-from lossflow.models.simulation.kernel import Forcing, Tally, record
+from lossflow.models.simulation.rare import SMALLEST_PD, Forcing
+from lossflow.models.simulation.tally import Tally, record
+from lossflow.models.simulation.thinning import normal_cdf
+
+# Ratings are numbered from default up to the best.
+DEFAULT = 0
 
 
-class Ladder(NamedTuple):
-    """By obligor. It lands on rung r when its latent variable is between `cuts[r]` and `cuts[r + 1]`.
+class RatedObligors(NamedTuple):
+    """One row for each obligor, in the sampler's order.
 
-    Rung 0 is default, and `home` is today's rating. Cuts and slopes are in units of the obligor's own risk.
+    Its latent variable, in units of its own risk √(1 − ρ), is ε − Σ_m slope[m] · factor[factor_index[m]] for a
+    standard normal ε. It ends in rating r when that lies in [threshold[r], threshold[r + 1]).
+
+    Attributes
+    ----------
+    factor_index, slope
+        Obligors × terms, with one term for each factor that an obligor depends on.
+    threshold
+        Obligors × (ratings + 1), rising from −∞ to +∞.
+    loss
+        Obligors × ratings. A gain is negative.
+    likeliest_rating
+        Where the search among the thresholds starts, and most often ends.
     """
 
-    column: Ints
+    factor_index: Ints
     slope: Floats
-    cuts: Floats
+    threshold: Floats
     loss: Floats
-    home: Ints
+    likeliest_rating: Ints
 
 
 @compiled
-def _simulate(rng: np.random.Generator, ladder: Ladder, factor: Floats, tally: Tally, forcing: Forcing) -> Floats:
-    column, slope, cuts, loss, home = ladder
-    forced, chance, ratio = forcing
-    found, lost = np.empty(len(home), dtype=np.uint32), np.empty(len(home))
-    totals = np.zeros((len(factor), 1 + tally.scale.shape[1]))
+def _migration_losses(
+    rng: np.random.Generator, obligors: RatedObligors, factor: Floats, tally: Tally, forcing: Forcing
+) -> Floats:
+    """Each scenario's loss, as scenarios × (the book, then its variants). It also fills `tally` and `forcing`."""
+    factor_index, slope, threshold, loss, likeliest_rating = obligors
+    forced, chance, density_ratio = forcing
+    obligor_count = len(likeliest_rating)
+    moved = np.empty(obligor_count, dtype=np.uint32)
+    losses = np.empty(obligor_count)
+    totals = np.zeros((len(factor), 1 + tally.variant_size.shape[1]))
     for scenario in range(len(factor)):
-        count = 0
-        for obligor in range(len(home)):
+        moves = 0
+        for obligor in range(obligor_count):
             systematic = 0.0
-            for m in range(column.shape[1]):
-                systematic += slope[obligor, m] * factor[scenario, column[obligor, m]]
-            latent, rung = rng.standard_normal() - systematic, home[obligor]
-            while latent < cuts[obligor, rung]:
-                rung -= 1
-            while latent >= cuts[obligor, rung + 1]:
-                rung += 1
-            if len(forced) and chance[obligor] > 0 and (rung == 0 or forced[scenario] == obligor):
-                pd = 0.5 * math.erfc(-(cuts[obligor, 1] + systematic) * math.sqrt(0.5))
-                rung = 0
-                ratio[scenario] += chance[obligor] / max(pd, 1e-100)
-            found[count], lost[count] = obligor, loss[obligor, rung]
-            count += loss[obligor, rung] != 0
-        record(tally, scenario, found[:count], lost[:count], totals[scenario])
+            for term in range(factor_index.shape[1]):
+                systematic += slope[obligor, term] * factor[scenario, factor_index[obligor, term]]
+            latent = rng.standard_normal() - systematic
+
+            rating = likeliest_rating[obligor]
+            while latent < threshold[obligor, rating]:
+                rating -= 1
+            while latent >= threshold[obligor, rating + 1]:
+                rating += 1
+
+            if len(forced) and chance[obligor] > 0 and (rating == DEFAULT or forced[scenario] == obligor):
+                rating = DEFAULT
+                conditional_pd = normal_cdf(threshold[obligor, DEFAULT + 1] + systematic)
+                density_ratio[scenario] += chance[obligor] / max(conditional_pd, SMALLEST_PD)
+
+            # The entry counts only if the value has changed; otherwise the next obligor overwrites it.
+            moved[moves] = obligor
+            losses[moves] = loss[obligor, rating]
+            moves += loss[obligor, rating] != 0
+        record(tally, scenario, moved[:moves], losses[:moves], totals[scenario])
     return totals
 
 
 @dataclass(frozen=True, eq=False)
 class RatingSampler:
+    """The `plan.Sampler` of rating migration. `order` gives the book's index of each row of `obligors`."""
+
     drivers: Drivers
-    ladder: Ladder
+    obligors: RatedObligors
     order: Ints
 
     def losses(self, rng: np.random.Generator, normals: Floats, tally: Tally, forcing: Forcing) -> Floats:
-        return _simulate(rng, self.ladder, self.drivers.economy(normals).factor, tally, forcing)
+        return _migration_losses(rng, self.obligors, self.drivers.economy(normals).factor, tally, forcing)

@@ -1,0 +1,217 @@
+"""What a default costs: a fixed amount, a draw for each loan, or the debt less a share of the assets left."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from lossflow.models.core.arrays import Floats, Ints
+from lossflow.models.core.book import Book
+from lossflow.models.formulas.marginals import Mixing
+from lossflow.models.simulation.buckets import Indices
+from lossflow.models.simulation.compiled import compiled
+from lossflow.notes import Note, warning
+
+# A smaller lgd_volatility counts as none. The shapes grow with its inverse square, and the draw would be the mean.
+NEGLIGIBLE_LGD_VOLATILITY = 1e-8
+# A beta needs a + b > 0. The margin keeps rounding from deciding a loan that lies on the boundary.
+SMALLEST_CONCENTRATION = 1e-9
+# With more distinct thresholds than this, the mean assets are interpolated. It bounds the time and memory of
+# a table of thresholds × values of S.
+MOST_THRESHOLDS = 2000
+# erfcx overflows far below zero, where the factor beside it underflows. The cap keeps ∞ · 0 from giving NaN.
+LARGEST_ERFCX = 1e300
+
+_NO_FLOATS = np.zeros(0)
+_NO_INTS = np.zeros(0, dtype=np.int64)
+
+
+class Costs(NamedTuple):
+    """Obligors are in the sampler's order, and loans in that of their obligors. Unused arrays are empty.
+
+    Attributes
+    ----------
+    exposure
+        By obligor: what a default loses, unless `first_loan` is given.
+    first_loan
+        Obligor i has the loans from `first_loan[i]` up to, but not including, `first_loan[i + 1]`.
+    amount, shape_a, shape_b, collateral
+        By loan. It loses `amount` × the severity factor numbered `collateral` × a draw. The draw is
+        beta(a, b), or gamma(a) where b is 0, or 1 where a is 0 too.
+    recoverable, asset_slope
+        By obligor, for `asset_value_costs`: the recovery if the assets just equal the debt, and v·√(1 − ρ).
+    """
+
+    exposure: Floats
+    first_loan: Ints = _NO_INTS
+    amount: Floats = _NO_FLOATS
+    shape_a: Floats = _NO_FLOATS
+    shape_b: Floats = _NO_FLOATS
+    collateral: Ints = _NO_INTS
+    recoverable: Floats = _NO_FLOATS
+    asset_slope: Floats = _NO_FLOATS
+
+
+class _LgdDraws(NamedTuple):
+    """By loan in the book's order, as in `Costs`."""
+
+    amount: Floats
+    shape_a: Floats
+    shape_b: Floats
+
+
+def costs_by_loan(book: Book, collateral: Ints, order: Ints) -> Costs:
+    """Each loan has its own random LGD, and the column `collateral` of `Economy.severity`."""
+    lgd_draws = _lgd_draws(book)
+    place_of_obligor = np.argsort(order)[book.loans.obligor]
+    loan_order = np.lexsort((book.loans.ead, place_of_obligor))
+    return Costs(
+        exposure=book.exposure[order],
+        first_loan=np.searchsorted(place_of_obligor[loan_order], np.arange(len(book) + 1)),
+        amount=lgd_draws.amount[loan_order],
+        shape_a=lgd_draws.shape_a[loan_order],
+        shape_b=lgd_draws.shape_b[loan_order],
+        collateral=collateral[loan_order],
+    )
+
+
+def _lgd_draws(book: Book) -> _LgdDraws:
+    """Match the mean m of a loan's LGD and its deviation m·σ, where σ is its `lgd_volatility`.
+
+    A beta does so with a = m·c and b = (1 − m)·c, where c = (1 − m) / (m·σ²) − 1. If c is not positive, no beta
+    has those moments. The LGD is then a gamma of shape 1/σ² and scale m·σ².
+    """
+    loans = book.loans
+    amount = loans.exposure.copy()
+    shape_a = np.zeros(len(amount))
+    shape_b = np.zeros(len(amount))
+    if loans.lgd_volatility is None:
+        return _LgdDraws(amount, shape_a, shape_b)
+    random = np.flatnonzero((loans.lgd_volatility > NEGLIGIBLE_LGD_VOLATILITY) & (amount > 0))
+    mean = loans.lgd[random]
+    relative_variance = loans.lgd_volatility[random] ** 2
+    concentration = (1 - mean) / (mean * relative_variance) - 1
+    is_beta = concentration > SMALLEST_CONCENTRATION
+    amount[random] = np.where(is_beta, loans.ead[random], amount[random] * relative_variance)
+    shape_a[random] = np.where(is_beta, mean * concentration, 1 / relative_variance)
+    shape_b[random] = np.where(is_beta, (1 - mean) * concentration, 0)
+    return _LgdDraws(amount, shape_a, shape_b)
+
+
+def gamma_lgd_warnings(costs: Costs) -> list[Note]:
+    """Say how many loans draw their LGD from a gamma, which has no upper bound."""
+    gamma_loans = int(((costs.shape_a > 0) & (costs.shape_b == 0)).sum())
+    if not gamma_loans:
+        return []
+    message = (
+        f"No LGD between 0 and 1 has the mean and lgd_volatility of {gamma_loans:,} loans. "
+        "They draw from a gamma, and can lose more than their EAD."
+    )
+    return [warning("lgd_beyond_ead", message)]
+
+
+@compiled
+def draw_loan_losses(
+    rng: np.random.Generator, costs: Costs, severity: Floats, defaulted: Indices, losses: Floats
+) -> None:
+    """Write into `losses` what each obligor of `defaulted` loses on its loans, given one scenario's `severity`."""
+    _, first_loan, amount, shape_a, shape_b, collateral, _, _ = costs
+    for entry, obligor in enumerate(defaulted):
+        total = 0.0
+        for loan in range(first_loan[obligor], first_loan[obligor + 1]):
+            loss = amount[loan] * severity[collateral[loan]]
+            if shape_b[loan] > 0:
+                loss *= rng.beta(shape_a[loan], shape_b[loan])
+            elif shape_a[loan] > 0:
+                loss *= rng.standard_gamma(shape_a[loan])
+            total += loss
+        losses[entry] = total
+
+
+def asset_value_costs(book: Book, mixing: Mixing, asset_correlation: Floats, volatility: float, order: Ints) -> Costs:
+    """Recovery in proportion to the assets left.
+
+    Gersbach and Lipponer mention the idea in footnote 6, and give no formula. Here assets over debt are
+    exp(v·(X − D)), for the latent variable X and its default threshold D. A loan recovers EAD × that × a share,
+
+        share = min((1 − LGD) / E[exp(v·(X − D)) | X < D], 1),
+
+    so its mean LGD stays its own, as far as a share of 1 allows.
+
+    Parameters
+    ----------
+    mixing
+        The distribution of X.
+    asset_correlation
+        ρ by obligor, in the book's order.
+    volatility
+        v: the change in log assets for one unit of X.
+    order
+        The book's index of each obligor in the sampler.
+    """
+    loans = book.loans
+    threshold = mixing.threshold(book.pd)
+    grid = np.unique(threshold)
+    if len(grid) > MOST_THRESHOLDS:
+        grid = np.linspace(grid[0], grid[-1], MOST_THRESHOLDS)
+    mean_assets = np.interp(threshold, grid, _mean_assets_in_default(grid, mixing, volatility))
+    share = np.minimum((1 - loans.lgd) / mean_assets[loans.obligor], 1)
+    return Costs(
+        exposure=book.by_obligor(loans.ead)[order],
+        recoverable=book.by_obligor(loans.ead * share)[order],
+        asset_slope=volatility * np.sqrt(1 - asset_correlation[order]),
+    )
+
+
+def _mean_assets_in_default(threshold: Floats, mixing: Mixing, volatility: float) -> Floats:
+    """E[exp(v·(X − D)) | X < D] for each threshold D, where X = S·Z.
+
+    Given S, with c = D / S and s = v·S,
+
+        E[exp(v·(X − D)); X < D] = exp(s²/2 − s·c)·Φ(c − s) = erfcx((s − c) / √2)·exp(−c²/2) / 2.
+
+    The last form is used, because the exponential of the other overflows for a large S.
+    """
+    scale, probability = mixing.nodes()
+    normal_threshold = threshold[:, None] / scale
+    log_deviation = volatility * scale
+    scaled_tail = special.erfcx((log_deviation - normal_threshold) / np.sqrt(2)).clip(max=LARGEST_ERFCX)
+    assets_given_scale = scaled_tail * np.exp(-(normal_threshold**2) / 2) / 2
+    pd = (special.ndtr(normal_threshold) * probability).sum(axis=1)
+    return np.asarray((assets_given_scale * probability).sum(axis=1) / pd)
+
+
+@compiled
+def subtract_asset_recoveries(
+    rng: np.random.Generator, costs: Costs, inverse_scale: float, defaulted: Indices, scores: Floats, losses: Floats
+) -> None:
+    """Take each defaulted obligor's recovery off `losses`.
+
+    Thinning does not draw the obligor's own normal ε, so it is drawn here, given the default ε < score.
+    The log assets then lie v·(D − X) = v·√(1 − ρ)·S·(score − ε) below the debt.
+    """
+    _, _, _, _, _, _, recoverable, asset_slope = costs
+    for entry, obligor in enumerate(defaulted):
+        log_shortfall = asset_slope[obligor] * _depth_below(rng, scores[entry]) / inverse_scale
+        losses[entry] -= recoverable[obligor] * math.exp(-log_shortfall)
+
+
+@compiled
+def _depth_below(rng: np.random.Generator, score: float) -> float:
+    """score − ε for a standard normal ε, given ε < score."""
+    if score > 0:
+        # More than half of all normals qualify.
+        while True:
+            depth = score - rng.standard_normal()
+            if depth > 0:
+                return depth
+    # Robert (1995): propose an exponential depth at the best rate, and accept it with probability exp(−miss²/2).
+    rate = (math.sqrt(score * score + 4) - score) / 2
+    while True:
+        depth = rng.standard_exponential() / rate
+        miss = depth - score - rate
+        if 2 * rng.standard_exponential() > miss**2:
+            return depth

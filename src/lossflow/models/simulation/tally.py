@@ -1,0 +1,58 @@
+"""What the kernels keep of a scenario's losses by obligor, which are too many to store."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from lossflow.models.core.arrays import Floats
+from lossflow.models.simulation.buckets import Indices
+from lossflow.models.simulation.compiled import compiled
+
+# The last axis of `Tally.sums`. With a scenario's coefficient g and obligor i's loss L_i, the sums over scenarios are:
+CONTRIBUTION = 0  # Σ g·L_i
+CROSS_TERM = 1  # Σ g²·L_i
+SQUARE_TERM = 2  # Σ g²·L_i²
+SUMS = 3
+
+
+class Tally(NamedTuple):
+    """What to record besides each scenario's loss. Obligors are in the sampler's order. Unused arrays have no columns.
+
+    Attributes
+    ----------
+    coefficient
+        Scenarios × measures, from `Sample.coefficients`.
+    sums
+        Measures × obligors × SUMS. The kernel adds to it: the contribution, and two sums that give its error.
+    variant_size
+        Obligors × variants: the multiplier on each obligor's loss in a variant of the book.
+    """
+
+    coefficient: Floats
+    sums: Floats
+    variant_size: Floats
+
+
+@compiled
+def record(tally: Tally, scenario: int, obligors: Indices, losses: Floats, totals: Floats) -> None:
+    """Add one scenario, in which `obligors` lose `losses`, to the tally.
+
+    `totals` receives the loss of the book, and then that of each variant.
+    """
+    coefficients, sums, variant_size = tally
+    totals[0] = losses.sum()
+    for variant in range(variant_size.shape[1]):
+        for entry, obligor in enumerate(obligors):
+            totals[variant + 1] += losses[entry] * variant_size[obligor, variant]
+    if coefficients.shape[1] == 0:
+        return
+    for measure in range(coefficients.shape[1]):
+        coefficient = coefficients[scenario, measure]
+        if coefficient == 0:
+            continue
+        for entry in range(len(obligors)):
+            obligor = obligors[entry]
+            term = coefficient * losses[entry]
+            sums[measure, obligor, CONTRIBUTION] += term
+            sums[measure, obligor, CROSS_TERM] += term * coefficient
+            sums[measure, obligor, SQUARE_TERM] += term * term
