@@ -1,1 +1,17 @@
-"""CreditRisk+ loss distributions on a grid."""
+"""Loss distributions without simulation: CreditRisk+ on a grid, and closed forms.
+
+A CreditRisk+ figure passes through these modules in order.
+
+moments      UL in closed form, and the one severity factor that keeps it
+background   gamma factors fitted to the sector covariance, for the engine that uses several
+claims       the loss as streams of defaults, with `random_sizes` for an obligor's own LGD risk
+solver       chooses grids, with `chernoff` for their length and `exact_unit` for a step without error
+lattice      the distribution on one grid, by FFT; `grid` puts losses on it, and `panjer` checks it
+tail         VaR and ES from that distribution
+euler        their contributions by obligor
+outcome      the figures and warnings that the engines share
+
+`net_migration` nets two such distributions, and `granularity` corrects the asymptotic one-factor model.
+"Bürgisser et al." is *Integrating Correlations* (1999). "Kurth et al." is *An Extended Analytical Approach to
+Credit Risk Management* (2002). Losses are in the unit of the exposures throughout.
+"""

@@ -1,103 +1,101 @@
-"""The loss distribution on one grid, by FFT of its probability generating function."""
+"""The loss distribution on one grid, by FFT of its probability generating function.
+
+A stream's generating function is G(z) = (1 − σ²·(Q(z) − Q(1)))^(−1/σ²), with the portfolio polynomial
+Q(z) = Σ p_A·z^ν_A (Kurth et al., eq. 4). Independent streams multiply, and states are averaged. The papers get the
+coefficients of G from a recursion. Here G is evaluated on a circle, and an inverse FFT gives them all at once.
+
+Q(z) − Q(1) is called the stream's exponent, since Poisson defaults have G = exp(Q(z) − Q(1)) (Bürgisser et al., eq. 3).
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import fft, special
+from scipy import fft
 
 from lossflow.errors import NumericalError
-from lossflow.models.analytic.claims import LossModel, Stream, grid_position
-from lossflow.models.core.arrays import Floats, deposit, sum_by
+from lossflow.models.analytic.claims import LossModel, Stream
+from lossflow.models.analytic.grid import grid_position
+from lossflow.models.core.arrays import Floats, deposit
 
 Complexes = NDArray[np.complex128]
 
-UNCOVERED_MASS = 1e-14
-# On a grid that ends inside the distribution, mass that wraps round is damped by exp(−12) = 6e-6,
-# while rounding grows by at most exp(6) in the half that is used.
+# On a grid that ends inside the distribution, mass that wraps round is damped by exp(−12) = 6e-6. The price is
+# that rounding grows along the grid: by exp(6) at its middle, and by exp(12) at its end.
 DAMPING = 12.0
+# Transforms are kept for the contributions up to this many points in all, or 134 MB. Beyond it they are recomputed.
 CACHED_POINTS = 2**24
 
+# The limits of the self-check. They leave room for rounding, and lie far below the 0.1% to which figures are given.
+NEGATIVE_MASS_LIMIT = 1e-10
+MASS_ERROR_LIMIT = 1e-9
+MEAN_ERROR_LIMIT = 1e-8
+VARIANCE_ERROR_LIMIT = 2e-6  # wider, since random sizes add to the variance in the order of LOG_STEP²
+# Rounding leaves about 1e-13 of mass anywhere on the grid. Ten times that at its far end is allowed in the moments.
+STRAY_MASS = 1e-12
 
-class Reach:
-    """How far the distribution reaches, from Chernoff's bound on sizes binned by eighths of an octave."""
 
-    def __init__(self, model: LossModel) -> None:
-        self.states = [
-            (probability, [(stream.variance, *self._binned(stream)) for stream in streams])
-            for probability, streams in model.states()
-        ]
-        self.largest = max(float(edges.max(initial=0)) for _, bins in self.states for _, edges, _ in bins)
+@dataclass(frozen=True)
+class GridErrors:
+    """How far a distribution on a grid is from its closed forms.
 
-    @staticmethod
-    def _binned(stream: Stream) -> tuple[Floats, Floats]:
-        eighths = np.ceil(8 * np.log2(np.maximum(stream.size, 1e-150))).astype(np.int64)
-        lowest = int(eighths.min(initial=0))
-        loss = sum_by(eighths - lowest, stream.size * stream.intensity, 1)
-        used = np.flatnonzero(loss > 0)
-        return np.exp2((used + lowest) / 8), loss[used]
+    `negative_mass` is the size of its most negative probability, and `mass_error` the gap between its total and 1.
+    The errors of the mean and the variance are relative, and only a grid that covers the distribution has them.
+    """
 
-    def span(self, unit: float) -> float:
-        """A loss exceeded with probability below UNCOVERED_MASS, once sizes are split on this grid."""
-        slope = np.geomspace(1e-13, 200, 200) / (self.largest + unit)
-        logs = []
-        for probability, streams in self.states:
-            total = np.full(len(slope), math.log(probability))
-            for variance, edges, loss in streams:
-                # By convexity a size adds no more than the same expected loss at its bin's upper edge.
-                exponent = (np.expm1(np.outer(slope, edges + unit)) * (loss / (edges + unit))).sum(axis=1)
-                if variance > 0:
-                    finite = variance * exponent < 1
-                    exponent[finite] = -np.log1p(-variance * exponent[finite]) / variance
-                    exponent[~finite] = 1e200
-                total += exponent
-            logs.append(total)
-        bound = np.min((special.logsumexp(logs, axis=0) - math.log(UNCOVERED_MASS)) / slope)
-        return max(float(bound), self.largest) + 2 * unit
+    negative_mass: float
+    mass_error: float
+    mean_error: float | None = None
+    variance_error: float | None = None
 
-    def unit_for(self, points: int) -> float:
-        """A step at which `points` cover the distribution."""
-        unit = self.span(0) / points
-        while (needed := self.span(unit) / points) > unit:
-            unit = 1.02 * needed
-        return unit
+
+class _StateTransforms(NamedTuple):
+    """A state's generating function times its probability, and the exponent of each of its streams."""
+
+    weighted_pgf: Complexes
+    exponents: list[Complexes]
 
 
 class Lattice:
     """P(L = k·unit) for k below `points`, with each size split between its two neighbouring points.
 
-    Unless the grid `covers` the distribution, it holds the exact lower part of it: a size beyond the
-    grid's end can only move probability past that end.
+    Parameters
+    ----------
+    model : LossModel
+        Its severity factor is not applied here.
+    unit : float
+        The loss between two points.
+    points : int
+    covers : bool
+        Whether the grid is long enough for the whole distribution. If not, it holds the exact lower part of it:
+        a size beyond the grid's end can only move probability past that end. The circle then has a radius
+        below 1, which damps the probability that the FFT wraps round to the start.
+
+    Attributes
+    ----------
+    pmf : array (points,)
+    banding_variance : float
+        What splitting the sizes adds to the variance of the loss.
     """
 
     def __init__(self, model: LossModel, unit: float, points: int, *, covers: bool) -> None:
-        self.model, self.unit, self.points, self.covers = model, unit, points, covers
-        rate = 0.0 if covers else DAMPING / points
-        self._decay = None if covers else np.exp(-rate * np.arange(points))
-        self._step = np.expm1(-rate - 2j * np.pi / points * np.arange(points // 2 + 1))
+        self.model = model
+        self.unit = unit
+        self.points = points
+        self.covers = covers
+        damping_rate = 0.0 if covers else DAMPING / points
+        self._damping = None if covers else np.exp(-damping_rate * np.arange(points))
+        # Probabilities are real, so half of the circle is enough.
+        self._z_minus_one = np.expm1(-damping_rate - 2j * np.pi / points * np.arange(points // 2 + 1))
         self.banding_variance = 0.0
-        self._cache: list[tuple[Complexes, list[Complexes]]] | None = []
-        cached, spectrum = 0, np.zeros(points // 2 + 1, dtype=np.complex128)
-        for probability, streams in model.states():
-            logarithm, exponents = np.zeros_like(spectrum), []
-            cached += points * (len(streams) + 1)
-            for stream in streams:
-                exponent, added_variance = self._exponent(stream)
-                self.banding_variance += probability * added_variance
-                logarithm += _log_pgf(exponent, stream.variance)
-                if cached <= CACHED_POINTS:
-                    exponents.append(exponent)
-            state: Complexes = np.exp(logarithm + math.log(probability))
-            spectrum += state
-            if cached > CACHED_POINTS:
-                self._cache = None
-            elif self._cache is not None:
-                self._cache.append((state, exponents))
-        self.pmf = self.invert(spectrum)
+        self._cache: list[_StateTransforms] = []
+        self.pmf = self._invert(self._generating_function())
 
     @property
     def span(self) -> float:
@@ -107,80 +105,128 @@ class Lattice:
     def cdf(self) -> Floats:
         return np.cumsum(self.pmf)
 
-    def _exponent(self, stream: Stream) -> tuple[Complexes, float]:
-        """P(z) − P(1) for the portfolio polynomial P, and the variance that splitting sizes adds.
-
-        It is taken as (z − 1) times the transform of the tail sums, which loses no digits near z = 1.
-        """
-        lower, share = grid_position(stream.size, self.unit, self.points)
-        polynomial = deposit(lower, share, stream.intensity, int(lower.max(initial=0)) + 2)
-        tails = np.cumsum(polynomial[:0:-1])[::-1][: self.points]
-        if self._decay is not None:
-            tails = tails * self._decay[: len(tails)]
-        added = self.unit**2 * float(np.einsum("i,i,i->", stream.intensity, share, 1 - share))
-        return self._step * fft.rfft(tails, self.points), added
-
-    def invert(self, spectrum: Complexes) -> Floats:
-        values: Floats = fft.irfft(spectrum, self.points)
-        return values if self._decay is None else values / self._decay
-
-    def _terms(self) -> Iterator[tuple[Stream, Complexes, Complexes]]:
-        """Each stream with its exponent, and its state's generating function times its probability."""
-        for index, (probability, streams) in enumerate(self.model.states()):
-            if self._cache is not None:
-                state, exponents = self._cache[index]
-                yield from ((s, exponent, state) for s, exponent in zip(streams, exponents, strict=True))
+    def _generating_function(self) -> Complexes:
+        """G on the circle. The same pass over the states adds up `banding_variance`, and fills the cache."""
+        pgf = np.zeros_like(self._z_minus_one)
+        points_to_cache = 0
+        for probability, streams in self.model.states():
+            points_to_cache += self.points * (len(streams) + 1)
+            fits_in_cache = points_to_cache <= CACHED_POINTS
+            log_pgf = np.zeros_like(pgf)
+            exponents = []
+            for stream in streams:
+                exponent, banding_variance = self._exponent(stream)
+                self.banding_variance += probability * banding_variance
+                log_pgf += _log_pgf(exponent, stream.variance)
+                if fits_in_cache:
+                    exponents.append(exponent)
+            weighted_pgf: Complexes = np.exp(log_pgf + math.log(probability))
+            pgf += weighted_pgf
+            if fits_in_cache:
+                self._cache.append(_StateTransforms(weighted_pgf, exponents))
             else:
-                logarithms = (_log_pgf(self._exponent(s)[0], s.variance) for s in streams)
-                state = np.exp(sum(logarithms, np.full_like(self._step, math.log(probability))))
-                yield from ((s, self._exponent(s)[0], state) for s in streams)
+                self._cache.clear()
+        return pgf
+
+    def _exponent(self, stream: Stream) -> tuple[Complexes, float]:
+        """Q(z) − Q(1) on the circle, and the variance that splitting the stream's sizes adds.
+
+        It is taken as (z − 1)·Σ_k z^k·(intensity of the sizes above k), which loses no digits near z = 1.
+        A size split in the shares s and 1 − s adds unit²·s·(1 − s) to the variance for each expected default.
+        """
+        lower, upper_share = grid_position(stream.size, self.unit, self.points)
+        polynomial = deposit(lower, upper_share, stream.intensity, int(lower.max(initial=0)) + 2)
+        intensity_above = np.cumsum(polynomial[:0:-1])[::-1][: self.points]
+        if self._damping is not None:
+            intensity_above = intensity_above * self._damping[: len(intensity_above)]
+        banding_variance = self.unit**2 * float(np.einsum("i,i,i->", stream.intensity, upper_share, 1 - upper_share))
+        return self._z_minus_one * fft.rfft(intensity_above, self.points), banding_variance
+
+    def _invert(self, transform: Complexes) -> Floats:
+        """The coefficients of a power series, from its values on the circle."""
+        damped: Floats = fft.irfft(transform, self.points)
+        return damped if self._damping is None else damped / self._damping
+
+    def _stream_transforms(self) -> Iterator[tuple[Stream, Complexes, Complexes]]:
+        """Each stream with its exponent, and its state's generating function times the state's probability."""
+        for index, (probability, streams) in enumerate(self.model.states()):
+            if self._cache:
+                state = self._cache[index]
+                for stream, exponent in zip(streams, state.exponents, strict=True):
+                    yield stream, exponent, state.weighted_pgf
+            else:
+                # Each exponent is computed twice, so that only one is in memory at a time.
+                weighted_pgf = self._weighted_pgf(probability, streams)
+                for stream in streams:
+                    exponent, _ = self._exponent(stream)
+                    yield stream, exponent, weighted_pgf
+
+    def _weighted_pgf(self, probability: float, streams: list[Stream]) -> Complexes:
+        logarithm = np.full_like(self._z_minus_one, math.log(probability))
+        for stream in streams:
+            exponent, _ = self._exponent(stream)
+            logarithm += _log_pgf(exponent, stream.variance)
+        return np.asarray(np.exp(logarithm))
 
     def given_a_default(self) -> Iterator[tuple[Stream, Floats]]:
         """For each stream, the distribution of the other losses as seen from one of its defaults.
 
-        A default is evidence of a high factor: the gamma's shape rises by one.
+        A default is evidence of a high factor: the gamma's shape rises by one, which divides G by
+        1 − σ²·(Q(z) − Q(1)). Each distribution is multiplied by the probability of the stream's state.
         """
-        for stream, exponent, state in self._terms():
-            yield stream, self.invert(state / (1 - stream.variance * exponent))
+        for stream, exponent, weighted_pgf in self._stream_transforms():
+            yield stream, self._invert(weighted_pgf / (1 - stream.variance * exponent))
 
     def variance_sensitivity(self) -> Floats:
-        """The derivative of `pmf` by the logarithm of a common scale on the factors' variances."""
-        total = np.zeros(self.points // 2 + 1, dtype=np.complex128)
-        for stream, exponent, state in self._terms():
-            total += state * (exponent / (1 - stream.variance * exponent) - _log_pgf(exponent, stream.variance))
-        return self.invert(total)
+        """The derivative of `pmf` by the logarithm of a common scale on the factors' variances.
 
-    def check(self) -> dict[str, float]:
-        """Compare with the closed forms and return the errors, or raise. NaN fails every comparison."""
-        used = self.pmf if self.covers else self.pmf[: self.points // 2]
-        mass = float(used.sum())
-        errors = {"negative_mass": max(0.0, -float(used.min())), "mass_error": max(mass - 1, 0.0)}
-        limits = {"negative_mass": 1e-10, "mass_error": 1e-9}
-        if self.covers:
-            model, deviation = self.model, np.arange(self.points) * self.unit - self.model.mean
-            variance = model.variance + self.banding_variance
-            errors |= {
-                "mass_error": abs(mass - 1),
-                "mean_error": abs(float((self.pmf * deviation).sum())) / model.mean,
-                "variance_error": abs(float((self.pmf * deviation**2).sum()) / variance - 1),
-            }
-            # Rounding leaves about 1e-13 of mass anywhere on the grid; random sizes add LOG_STEP².
-            limits["mean_error"] = 1e-8 + 1e-12 * self.span / model.mean
-            limits["variance_error"] = 2e-6 + 1e-12 * self.span**2 / variance
-        for name, error in errors.items():
-            if not error <= limits[name]:
-                raise NumericalError(
-                    f"The loss distribution failed its own check: {name.replace('_', ' ')} {error:.3g} "
-                    f"on {self.points:,} points of {self.unit:.6g}."
-                )
-        return errors
+        For one stream, ∂ log G / ∂ log σ² = (Q(z) − Q(1)) / (1 − σ²·(Q(z) − Q(1))) − log G.
+        """
+        derivative = np.zeros_like(self._z_minus_one)
+        for stream, exponent, weighted_pgf in self._stream_transforms():
+            variance = stream.variance
+            derivative += weighted_pgf * (exponent / (1 - variance * exponent) - _log_pgf(exponent, variance))
+        return self._invert(derivative)
+
+    def check(self) -> GridErrors:
+        """Compare with the closed forms and return the errors, or raise `NumericalError`."""
+        # Of a grid that ends early only the lower half is checked, since damping magnifies the rounding above it.
+        pmf = self.pmf if self.covers else self.pmf[: self.points // 2]
+        negative_mass = max(0.0, -float(pmf.min()))
+        self._require("negative mass", negative_mass, NEGATIVE_MASS_LIMIT)
+        excess_mass = float(pmf.sum()) - 1
+        mass_error = abs(excess_mass) if self.covers else max(excess_mass, 0.0)
+        self._require("mass error", mass_error, MASS_ERROR_LIMIT)
+        if not self.covers:
+            return GridErrors(negative_mass, mass_error)
+
+        mean = self.model.mean
+        deviation = np.arange(self.points) * self.unit - mean
+        mean_error = abs(float((pmf * deviation).sum())) / mean
+        self._require("mean error", mean_error, MEAN_ERROR_LIMIT + STRAY_MASS * self.span / mean)
+
+        variance = self.model.variance + self.banding_variance
+        variance_error = abs(float((pmf * deviation**2).sum()) / variance - 1)
+        self._require("variance error", variance_error, VARIANCE_ERROR_LIMIT + STRAY_MASS * self.span**2 / variance)
+        return GridErrors(negative_mass, mass_error, mean_error, variance_error)
+
+    def _require(self, name: str, error: float, limit: float) -> None:
+        if not error <= limit:  # written so that NaN fails too
+            raise NumericalError(
+                f"The loss distribution failed its own check: {name} {error:.3g} "
+                f"on {self.points:,} points of {self.unit:.6g}."
+            )
 
 
 def _log_pgf(exponent: Complexes, variance: float) -> Complexes:
-    """−log(1 − σ²·exponent) / σ² (Kurth et al., eq. 4), in real parts, which stay exact as σ → 0."""
+    """log G = −log(1 + w) / σ², with w = −σ²·(Q(z) − Q(1)) (Kurth et al., eq. 4).
+
+    The logarithm is taken as ½·log1p(|1 + w|² − 1) + i·arg(1 + w), which keeps its digits as σ → 0.
+    """
     if variance == 0:
         return exponent
-    real, imaginary = -variance * exponent.real, -variance * exponent.imag
+    real = -variance * exponent.real
+    imaginary = -variance * exponent.imag
     logarithm = np.empty_like(exponent)
     logarithm.real = np.log1p(real * (2 + real) + imaginary * imaginary) * (-0.5 / variance)
     logarithm.imag = np.arctan2(imaginary, 1 + real) * (-1 / variance)

@@ -1,9 +1,14 @@
-"""The variance of CreditRisk+ with correlated sectors and severities, in closed form."""
+"""The variance of CreditRisk+ with correlated sectors and severities, in closed form.
+
+Obligor i has the PD p_i and loses ν_i at default. Its sectors' factors scale its PD by γ_i, and a collateral type's
+factor Λ_r scales its loans of that type. All factors have mean 1, and severities are independent of defaults.
+"""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,12 +16,35 @@ from lossflow.models.core.arrays import Floats, sum_by
 from lossflow.models.core.book import Book, quadratic_forms
 
 
+@dataclass(frozen=True)
+class UnexpectedLossParts:
+    """UL and its two parts (Kurth et al., eq. 8). The parts add up in squares."""
+
+    systematic: float
+    diversifiable: float
+    total: float
+
+    @staticmethod
+    def from_variances(systematic: float, diversifiable: float) -> UnexpectedLossParts:
+        total = systematic + diversifiable
+        return UnexpectedLossParts(math.sqrt(systematic), math.sqrt(diversifiable), math.sqrt(total))
+
+
+@dataclass(frozen=True)
+class UnexpectedLossSplit:
+    """UL's parts if an obligor can default several times, and if it can default only once."""
+
+    poisson: UnexpectedLossParts
+    bernoulli: UnexpectedLossParts
+
+
 @dataclass(frozen=True, eq=False)
 class Variance:
     """Each obligor's covariance with the whole loss, in two parts; together they sum to UL².
 
     This is the Poisson form (Bürgisser et al., eqs. 12 and 15). Bernoulli defaults (Kurth et al., eqs. 2
-    and 8) take `poisson_excess` off the diversifiable part.
+    and 8) take `poisson_excess` off the diversifiable part. Sums are floored at 0, which they can miss by
+    rounding where sectors hedge each other.
     """
 
     systematic: Floats
@@ -31,65 +59,131 @@ class Variance:
     def total(self) -> float:
         return max(float(self.systematic.sum() + self.diversifiable.sum()), 0.0)
 
-    def split(self) -> dict[str, dict[str, float]]:
-        """UL and its parts in both forms. The parts add up in squares."""
-        systematic, poisson = max(float(self.systematic.sum()), 0.0), float(self.diversifiable.sum())
-        return {
-            form: {
-                "systematic": math.sqrt(systematic),
-                "diversifiable": math.sqrt(diversifiable),
-                "total": math.sqrt(systematic + diversifiable),
-            }
-            for form, diversifiable in (("poisson", poisson), ("bernoulli", max(poisson - self.poisson_excess, 0)))
-        }
+    @property
+    def total_systematic(self) -> float:
+        return max(float(self.systematic.sum()), 0.0)
+
+    def split(self) -> UnexpectedLossSplit:
+        poisson = float(self.diversifiable.sum())
+        bernoulli = max(poisson - self.poisson_excess, 0)
+        return UnexpectedLossSplit(
+            poisson=UnexpectedLossParts.from_variances(self.total_systematic, poisson),
+            bernoulli=UnexpectedLossParts.from_variances(self.total_systematic, bernoulli),
+        )
+
+
+class MatchedSeverity(NamedTuple):
+    """The variance δ² of one severity factor for the whole book, and ν_i·∂δ²/∂ν_i by obligor."""
+
+    variance: float
+    euler_derivative: Floats
 
 
 def exposure_by_collateral(book: Book) -> Floats:
-    """Obligors × collateral types, with a last column for loans that name none."""
-    types = len(book.collateral_types) + 1
+    """Each obligor's EAD × LGD, split by the collateral type of its loans.
+
+    Returns
+    -------
+    array (obligors, collateral types + 1)
+        In the unit of the exposures. The last column is for loans that name no type.
+    """
     if book.loans.collateral is None:
         return book.exposure[:, None]
-    cell = book.loans.obligor * types + book.loans.collateral % types
-    return sum_by(cell, book.loans.exposure, len(book) * types).reshape(-1, types)
+    columns = len(book.collateral_types) + 1
+    column = book.loans.collateral % columns  # NO_COLLATERAL is −1, and becomes the last
+    cell = book.loans.obligor * columns + column
+    return sum_by(cell, book.loans.exposure, len(book) * columns).reshape(-1, columns)
 
 
 def own_lgd_variance(book: Book, loan_scale: Floats | float = 1.0) -> Floats:
-    """The variance of each obligor's loss at default that its loans' independent LGDs cause."""
+    """The variance of each obligor's loss at default that its loans' independent LGDs cause.
+
+    It is the sum over its loans of (σ_A·ν_A)², the term in σ_A² of Kurth et al., eq. 8.
+
+    Parameters
+    ----------
+    book : Book
+    loan_scale : float or array (loans,)
+        E[Λ²] of a severity factor that also scales each loan's loss.
+
+    Returns
+    -------
+    array (obligors,)
+        In the unit of the exposures, squared.
+    """
     if book.loans.lgd_volatility is None:
         return np.zeros(len(book))
-    return book.by_obligor((book.loans.exposure * book.loans.lgd_volatility) ** 2 * loan_scale)
+    loan_deviation = book.loans.exposure * book.loans.lgd_volatility
+    return book.by_obligor(loan_deviation**2 * loan_scale)
+
+
+def systematic_covariance(book: Book, expected_loss: Floats, sectors: Floats) -> Floats:
+    """EL_i·Σ_l Cov(γ_i, γ_l)·EL_l by obligor: UL times the systematic terms of Bürgisser et al., eq. 15.
+
+    The sum over the obligors is the right side of their eq. 13. `sectors` is the covariance matrix of the γ_l.
+    """
+    sector_covariance_with_loss = sectors @ book.by_sector(expected_loss)
+    return np.asarray(expected_loss * (book.weights @ sector_covariance_with_loss))
 
 
 def loss_variance(book: Book, sectors: Floats, collateral: Floats | None = None) -> Variance:
-    """The variance given the covariance matrices of the default factors and of the severity factors.
+    """The variance of the loss, by obligor.
 
-    With one sector and one collateral type the systematic part is (σ² + σ²δ² + δ²)·EL², Kurth et al.'s
-    eq. 8. In general each pair of obligors adds p·p'·ν·ν'·[(1 + Cov γ)(1 + Cov Λ) − 1].
+    Each pair of exposures adds p·p′·ν·ν′·[(1 + Cov(γ, γ′))·(1 + Cov(Λ, Λ′)) − 1] to the systematic part, and each
+    obligor adds p·E[(loss at default)²] to the diversifiable part. Without collateral risk this is Bürgisser et
+    al., eq. 12. With one sector and one collateral type the systematic part is (σ² + σ²δ² + δ²)·EL², as in Kurth
+    et al., eq. 8.
+
+    Parameters
+    ----------
+    book : Book
+    sectors : array (sectors, sectors)
+        The covariance of the default factors γ.
+    collateral : array (collateral types, collateral types), optional
+        The covariance of the severity factors Λ. Without it there is no collateral risk.
+
+    Returns
+    -------
+    Variance
+        In the unit of the exposures, squared.
     """
     if collateral is None:
-        exposure, severity = book.exposure[:, None], np.zeros((1, 1))
-        own = own_lgd_variance(book)
+        exposure = book.exposure[:, None]
+        severity_covariance = np.zeros((1, 1))
+        own_variance = own_lgd_variance(book)
     else:
-        exposure, severity = exposure_by_collateral(book), np.pad(collateral, (0, 1))
-        own = own_lgd_variance(book, 1 + np.diag(severity)[book.loans.collateral])
-    expected = book.pd[:, None] * exposure
-    pull = book.weights @ (sectors @ book.by_sector(expected) @ (1 + severity)) + severity @ expected.sum(axis=0)
-    square = np.einsum("ir,rs,is->i", exposure, 1 + severity, exposure)
+        exposure = exposure_by_collateral(book)
+        severity_covariance = np.pad(collateral, (0, 1))  # loans that name no type have no factor
+        own_variance = own_lgd_variance(book, 1 + np.diag(severity_covariance)[book.loans.collateral])
+    severity_moment = 1 + severity_covariance  # E[Λ_r·Λ_s]
+    expected_loss = book.pd[:, None] * exposure  # obligors × types
+
+    # The bracket is Cov(γ, γ′)·E[Λ·Λ′] + Cov(Λ, Λ′). Each term is summed here over the other exposure of the pair.
+    through_defaults = book.weights @ (sectors @ book.by_sector(expected_loss) @ severity_moment)
+    through_severity = severity_covariance @ expected_loss.sum(axis=0)
+
+    squared_exposure = np.einsum("ir,rs,is->i", exposure, severity_moment, exposure)  # E[(Σ_r ν_ir·Λ_r)²]
+    default_moment = 1 + quadratic_forms(book.weights, sectors)  # E[γ_i²]
     return Variance(
-        systematic=np.einsum("ir,ir->i", expected, pull),
-        diversifiable=book.pd * (square + own),
-        poisson_excess=float((book.pd**2 * (1 + quadratic_forms(book.weights, sectors)) * square).sum()),
+        systematic=np.einsum("ir,ir->i", expected_loss, through_defaults + through_severity),
+        diversifiable=book.pd * (squared_exposure + own_variance),
+        poisson_excess=float((book.pd**2 * default_moment * squared_exposure).sum()),
     )
 
 
-def matched_severity(expected_loss: Floats, without: Variance, with_severity: Variance) -> tuple[float, Floats]:
-    """The one δ² that keeps UL, and its Euler derivative by obligor.
+def matched_severity(expected_loss: Floats, without: Variance, with_severity: Variance) -> MatchedSeverity:
+    """The one δ² that keeps UL. Kurth et al. (section 3.2) give no formula, so this one is lossflow's own.
 
-    Scaling a loss by an independent Λ multiplies its second moment by 1 + δ², so δ² is the ratio of the
-    two second moments less 1. It is never negative, and is δ² itself when there is one collateral type.
+    Scaling a loss by an independent Λ multiplies its second moment by 1 + δ², so
+
+        δ² = (UL² with severity − UL² without) / (UL² without + EL²).
+
+    It is never negative, and is δ² itself when there is one collateral type. Its Euler derivative follows from the
+    quotient rule, since ν_i·∂UL²/∂ν_i is twice the obligor's covariance with the loss.
     """
     mean = float(expected_loss.sum())
     second_moment = without.total + mean**2
     variance = max(with_severity.total - without.total, 0.0) / second_moment
-    pull = with_severity.by_obligor - (1 + variance) * without.by_obligor - variance * mean * expected_loss
-    return variance, 2 * pull / second_moment
+    # Each obligor's covariance with the loss, less what the one factor would give it.
+    unmatched = with_severity.by_obligor - (1 + variance) * without.by_obligor - variance * mean * expected_loss
+    return MatchedSeverity(variance, euler_derivative=2 * unmatched / second_moment)

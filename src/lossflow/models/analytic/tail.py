@@ -1,156 +1,262 @@
 """VaR and expected shortfall from a grid, with or without a systematic severity factor.
 
 Everything is computed from the part of the distribution below the VaR and from the exact mean:
-ES = VaR + (EL − E[min(L, VaR)]) / (1 − level). So the grid need not reach a rare, huge loss.
+
+    ES = VaR + E[(L − VaR)⁺] / (1 − level),  where  E[(L − VaR)⁺] = EL − VaR + E[(VaR − L)⁺].
+
+So the grid need not reach a rare, huge loss.
 """
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from lossflow.models.analytic.claims import convolve
+from lossflow.models.analytic.grid import ON_GRID, convolve
 from lossflow.models.analytic.lattice import Lattice
 from lossflow.models.core.arrays import Floats, deposit, split_between
 from lossflow.models.formulas.severity import SeverityFactor
 
 # A cumulative probability that misses the level by rounding alone has reached it.
 ROUNDING = 1e-13
-Weights = Callable[[Floats], tuple[Floats, Floats]]
+# How much of a grid that ends inside the distribution is read. Beyond it, damping magnifies rounding by over exp(9).
+USABLE_SHARE = 0.75
+
+# Under a severity factor the grid is thinned to this many nodes in each δ of log loss. Splitting the mass between
+# them keeps its mean, and adds at most δ² / 40,000 to Λ's variance.
+NODES_PER_VOLATILITY = 100
+# A higher δ than this does not widen the nodes further, so they are never more than 0.5% apart.
+HIGHEST_SPACING_VOLATILITY = 0.5
+# A beta with more than this share of its greatest possible variance, maximum − 1, is wide: its mass nears or piles
+# up at its maximum. That edge does not smooth the nodes, so they must lie as close as the solver's tolerance.
+WIDE_BETA_SHARE = 0.25
+WIDE_BETA_SPACING = 2e-4
+# Λ is taken to lie between its quantiles at these normal scores, which leave out probabilities of 1e-19 and 8e-24.
+LOWEST_NORMAL_SCORE = -9.0
+HIGHEST_NORMAL_SCORE = 10.0
+# That range is widened by this share, so that rounding at its ends, such as a beta's maximum, cuts off no node.
+RANGE_MARGIN = 0.001
+# The lowest quantile of a wide gamma or beta underflows to 0, and losses are divided by it.
+SMALLEST_SEVERITY = 1e-100
+# VaR is found to nearly all its digits, whatever the currency: the search's absolute tolerance is all but off, and
+# it has iterations enough to bisect down to that.
+VAR_RELATIVE_TOLERANCE = 1e-13
+VAR_ABSOLUTE_TOLERANCE = 1e-300
+VAR_ITERATIONS = 2000
+# "L = VaR" is read as L within this many δ of VaR, in relative terms. Wider blurs it, and narrower loses digits.
+VAR_BAND = 1e-4
+
+
+class DefaultWeights(NamedTuple):
+    """What one expected default adds for each unit of its size, as arrays over the sizes 0, 1, 2, … of the grid.
+
+    `at_var` adds to E[L_i | L = VaR], and `outside_tail` to E[L_i; L is not in the tail]. Sizes beyond the end of
+    the arrays add nothing.
+    """
+
+    at_var: Floats
+    outside_tail: Floats
+
+
+# From the distribution of the other losses, as `Lattice.given_a_default` yields it.
+WeighDefaults = Callable[[Floats], DefaultWeights]
+
+
+def expected_shortfall(level: float, var: float, mean: float, shortfall_below_var: float) -> float:
+    """ES by the formula at the top of this module, from E[(VaR − L)⁺]."""
+    excess_over_var = mean - var + shortfall_below_var
+    return var + max(excess_over_var, 0.0) / (1 - level)
 
 
 class GridTail:
-    """The loss as it stands on the grid."""
+    """The loss as it stands on the grid. Only the first `usable` points are read."""
 
     def __init__(self, lattice: Lattice) -> None:
         self.lattice = lattice
-        self.usable = lattice.points if lattice.covers else lattice.points * 3 // 4
+        self.usable = lattice.points if lattice.covers else int(lattice.points * USABLE_SHARE)
 
     def var(self, level: float) -> float | None:
-        """None where the grid ends too soon."""
+        """The smallest loss whose cumulative probability reaches the level, or None where the grid ends too soon."""
         reached = self.lattice.cdf[: self.usable] >= level - ROUNDING
         return float(reached.argmax() * self.lattice.unit) if reached.any() else None
 
     def exceedance(self, losses: Floats) -> Floats:
-        index = np.minimum(losses / self.lattice.unit + 1e-9, self.usable - 1).astype(np.int64)
-        return np.clip(1 - self.lattice.cdf[index], 0, 1)
+        """P(L > loss) for each of the losses."""
+        point = np.minimum(losses / self.lattice.unit + ON_GRID, self.usable - 1).astype(np.int64)
+        return np.clip(1 - self.lattice.cdf[point], 0, 1)
 
     def shortfall_below(self, loss: float, pmf: Floats) -> float:
-        """E[(loss − L)⁺], which is linear in `pmf`."""
-        count = round(loss / self.lattice.unit)
-        return self.lattice.unit * float((pmf[:count] * np.arange(count, 0, -1)).sum())
+        """E[(loss − L)⁺]. It is linear in `pmf`, so a derivative of the pmf gives its derivative."""
+        point = round(loss / self.lattice.unit)
+        steps_below = np.arange(point, 0, -1)
+        return self.lattice.unit * float((pmf[:point] * steps_below).sum())
 
     def es(self, level: float, var: float) -> float:
-        excess = self.lattice.model.mean - var + self.shortfall_below(var, self.lattice.pmf)
-        return var + max(excess, 0.0) / (1 - level)
+        return expected_shortfall(level, var, self.lattice.model.mean, self.shortfall_below(var, self.lattice.pmf))
 
     def offset_between_points(self, level: float, var: float) -> float:
         """What to add to VaR if each point's mass were spread over its step. It makes differences smooth."""
-        at = round(var / self.lattice.unit)
-        return self.lattice.unit * float(0.5 - (self.lattice.cdf[at] - level) / self.lattice.pmf[at]) if at else 0.0
+        var_point = round(var / self.lattice.unit)
+        if var_point == 0:
+            return 0.0
+        return self.lattice.unit * (0.5 - self._share_in_tail(level, var_point))
+
+    def _share_in_tail(self, level: float, var_point: int) -> float:
+        """The share of the probability at the VaR that lies beyond the level."""
+        return float((self.lattice.cdf[var_point] - level) / self.lattice.pmf[var_point])
 
     def truncation(self, var: float, span: float) -> float:
-        """A bound on the probability below `var` that a grid of this span would miss."""
+        """A bound on the probability below `var` that a grid of this span would miss. Without severity it is 0."""
         return 0.0
 
-    def default_weights(self, level: float, var: float) -> Weights:
-        """Return a function of the other losses' distribution that gives two arrays over the grid.
+    def default_weights(self, level: float, var: float) -> WeighDefaults:
+        """The weights for contributions at one level.
 
-        They are what a default of each size adds to E[loss | L = VaR], and to the expected loss outside
-        the tail, both per unit of size.
+        With a default of size k the loss is at the VaR if the other losses are VaR − k. It is outside the tail if
+        they are at most that, but for the share of the probability at the VaR that belongs to the tail.
         """
-        lattice, at = self.lattice, round(var / self.lattice.unit)
-        mass = float(lattice.pmf[at])
-        in_tail = (float(lattice.cdf[at]) - level) / mass
+        var_point = round(var / self.lattice.unit)
+        mass_at_var = float(self.lattice.pmf[var_point])
+        share_in_tail = self._share_in_tail(level, var_point)
 
-        def weights(others: Floats) -> tuple[Floats, Floats]:
-            exactly = others[at::-1]
-            return exactly / mass, np.cumsum(others[: at + 1])[::-1] - in_tail * exactly
+        def weigh(other_losses: Floats) -> DefaultWeights:
+            exactly_var = other_losses[var_point::-1]
+            at_most_var = np.cumsum(other_losses[: var_point + 1])[::-1]
+            return DefaultWeights(exactly_var / mass_at_var, at_most_var - share_in_tail * exactly_var)
 
-        return weights
+        return weigh
 
 
 class SeverityTail(GridTail):
-    """The grid's loss times Λ: the multiplicative convolution of Kurth et al., eq. 10.
+    """The grid's loss v times the severity factor Λ: F(x) = p(0) + Σ p(v)·F_Λ(x / v) (Kurth et al., eq. 10).
 
-    The grid is first thinned to points δ/100 apart on a log scale, keeping the mean. That adds at most
-    δ²/40,000 to Λ's variance.
+    The sum runs over nodes that are equally spaced in log v, to which the grid is first thinned.
     """
 
     def __init__(self, lattice: Lattice, factor: SeverityFactor) -> None:
         super().__init__(lattice)
         self.factor = factor
-        self._range = np.maximum(factor.from_normal(np.array([10.0, -9.0])), 1e-100) * (1.001, 0.999)
-        step = min(math.sqrt(factor.variance), 0.5) / 100
-        if factor.family == "beta" and factor.variance > (factor.maximum - 1) / 4:
-            step = 2e-4  # so wide a beta piles up at its maximum
-        count = math.log(self.usable) / step
-        points = np.arange(self.usable, dtype=np.float64)
-        self.nodes = points
-        if count < self.usable:
-            self.nodes = np.append(0, np.unique(np.round(np.geomspace(1, self.usable - 1, int(count) + 2))))
-        self.lower, self.upper_share = split_between(self.nodes, points)
-        self.loss = self.nodes * lattice.unit
-        self.mass = self._thinned(lattice.pmf)
+        quantiles = factor.from_normal(np.array([LOWEST_NORMAL_SCORE, HIGHEST_NORMAL_SCORE]))
+        lowest, highest = np.maximum(quantiles, SMALLEST_SEVERITY)
+        self._lowest_severity = lowest * (1 - RANGE_MARGIN)
+        self._highest_severity = highest * (1 + RANGE_MARGIN)
+        self._nodes = _logarithmic_nodes(self.usable, _node_spacing(factor))
+        self._lower, self._upper_share = split_between(self._nodes, np.arange(self.usable, dtype=np.float64))
+        self._node_loss = self._nodes * lattice.unit
+        self._node_mass = self._thinned(lattice.pmf)
+
+    def with_severity_variance(self, variance: float) -> SeverityTail:
+        """The tail at a slightly different δ². It keeps the nodes, so that a difference shows δ² alone."""
+        moved = copy.copy(self)
+        moved.factor = replace(self.factor, variance=variance)
+        return moved
 
     def _thinned(self, pmf: Floats) -> Floats:
-        return deposit(self.lower, self.upper_share, pmf[: self.usable], len(self.nodes))
+        return deposit(self._lower, self._upper_share, pmf[: self.usable], len(self._nodes))
 
-    def _moment(self, loss: float, order: int) -> Floats:
-        """E[Λ^order; Λ·v ≤ loss] at each node v."""
-        # Outside Λ's range the answer is 1 or 0, and most nodes lie there.
-        first, last = np.maximum(np.searchsorted(self.loss, loss / self._range), 1)
-        inside = self.factor.partial_moment(loss / self.loss[first:last], order)
-        return np.concatenate([np.ones(first), inside, np.zeros(len(self.loss) - last)])
+    def _partial_moment(self, loss: float, order: int) -> Floats:
+        """E[Λ^order; Λ·v ≤ loss] at each node v, for order 0 or 1."""
+        # Outside Λ's range the answer is 1 or 0, and most nodes lie there. At the node v = 0 it is always 1.
+        first = max(int(np.searchsorted(self._node_loss, loss / self._highest_severity)), 1)
+        last = max(int(np.searchsorted(self._node_loss, loss / self._lowest_severity)), 1)
+        inside = self.factor.partial_moment(loss / self._node_loss[first:last], order)
+        return np.concatenate([np.ones(first), inside, np.zeros(len(self._nodes) - last)])
 
     def _cdf(self, loss: float) -> float:
-        return float((self.mass * self._moment(loss, 0)).sum())
+        return float((self._node_mass * self._partial_moment(loss, 0)).sum())
 
     def var(self, level: float) -> float | None:
         from scipy.optimize import brentq  # a third of a second that most commands do not need
 
-        if self.mass[0] >= level - ROUNDING:
+        if self._node_mass[0] >= level - ROUNDING:
             return 0.0
-        if self.mass.sum() <= level:
+        if self._node_mass.sum() <= level:
             return None
-        high = max(super().var(level) or 0.0, self.lattice.unit)
-        while self._cdf(high) < level:
-            high *= 2
-        return float(brentq(lambda loss: self._cdf(loss) - level, 0, high, xtol=1e-300, rtol=1e-13, maxiter=2000))
+        upper_bound = max(super().var(level) or 0.0, self.lattice.unit)
+        while self._cdf(upper_bound) < level:
+            upper_bound *= 2
+        root = brentq(
+            lambda loss: self._cdf(loss) - level,
+            0,
+            upper_bound,
+            xtol=VAR_ABSOLUTE_TOLERANCE,
+            rtol=VAR_RELATIVE_TOLERANCE,
+            maxiter=VAR_ITERATIONS,
+        )
+        return float(root)
 
     def exceedance(self, losses: Floats) -> Floats:
         return np.clip([1 - self._cdf(float(loss)) for loss in losses], 0, 1)
 
     def shortfall_below(self, loss: float, pmf: Floats) -> float:
-        mass = self.mass if pmf is self.lattice.pmf else self._thinned(pmf)
-        return float((mass * (loss * self._moment(loss, 0) - self.loss * self._moment(loss, 1))).sum())
+        """E[(loss − Λ·v)⁺] = Σ p(v)·(loss·P(Λ·v ≤ loss) − v·E[Λ; Λ·v ≤ loss])."""
+        mass = self._node_mass if pmf is self.lattice.pmf else self._thinned(pmf)
+        probability_below = self._partial_moment(loss, 0)
+        mean_below = self._node_loss * self._partial_moment(loss, 1)
+        return float((mass * (loss * probability_below - mean_below)).sum())
 
     def offset_between_points(self, level: float, var: float) -> float:
+        """Λ is continuous, so VaR is not held to the points."""
         return 0.0
 
     def truncation(self, var: float, span: float) -> float:
-        end = np.array([0.75 * span])
-        return float(GridTail.exceedance(self, end)[0] * self.factor.partial_moment(var / end, 0)[0])
+        """The terms that eq. 10 leaves out beyond the grid's usable end add up to P(v > end)·F_Λ(var / end) at most."""
+        end = np.array([USABLE_SHARE * span])
+        beyond_end = super().exceedance(end)[0]
+        scaled_below_var = self.factor.partial_moment(var / end, 0)[0]
+        return float(beyond_end * scaled_below_var)
 
-    def default_weights(self, level: float, var: float) -> Weights:
-        # E[Λ | L ≈ VaR] comes from a narrow band, which needs no density and survives a beta's poles.
-        band = 1e-4 * math.sqrt(self.factor.variance)
-        near = self._moment(var * (1 + band), 1) - self._moment(var * (1 - band), 1)
-        kernels = []
-        for values in (near, self._moment(var, 1)):
-            # Interpolating v·g(v) is the adjoint of thinning, so contributions add up exactly.
-            times_loss = np.interp(np.arange(self.usable), self.nodes, values * self.nodes)
-            kernels.append(times_loss / np.maximum(np.arange(self.usable), 1))
-        total = float((self.mass * self.loss * near).sum())
-        kernels[0] *= var / total if total > 0 else 0.0
+    def default_weights(self, level: float, var: float) -> WeighDefaults:
+        """The weights for contributions at one level.
 
-        def weights(others: Floats) -> tuple[Floats, Floats]:
-            at_var, outside = (convolve(k, others[: self.usable][::-1])[self.usable - 1 :] for k in kernels)
-            return at_var, outside
+        A default of size k loses Λ·k. So where it makes the grid's loss v, it weighs E[Λ; Λ·v ≈ VaR] at the VaR and
+        E[Λ; Λ·v ≤ VaR] outside the tail. The first is scaled so that the contributions add up to VaR.
+        """
+        # A narrow band about the VaR needs no density, and survives a beta's poles.
+        band = VAR_BAND * math.sqrt(self.factor.variance)
+        in_band = self._partial_moment(var * (1 + band), 1) - self._partial_moment(var * (1 - band), 1)
+        loss_in_band = float((self._node_mass * self._node_loss * in_band).sum())
+        scale_to_var = var / loss_in_band if loss_in_band > 0 else 0.0
+        at_var = self._on_every_point(in_band) * scale_to_var
+        outside_tail = self._on_every_point(self._partial_moment(var, 1))
 
-        return weights
+        def weigh(other_losses: Floats) -> DefaultWeights:
+            return DefaultWeights(
+                self._averaged_over(other_losses, at_var), self._averaged_over(other_losses, outside_tail)
+            )
+
+        return weigh
+
+    def _on_every_point(self, node_values: Floats) -> Floats:
+        """g(v) on the whole grid. Interpolating v·g(v) retraces the thinning, so contributions add up exactly."""
+        points = np.arange(self.usable)
+        times_loss = np.interp(points, self._nodes, node_values * self._nodes)
+        return np.asarray(times_loss / np.maximum(points, 1))
+
+    def _averaged_over(self, other_losses: Floats, weight: Floats) -> Floats:
+        """Σ_j other_losses[j]·weight[j + k] for each size k."""
+        return convolve(weight, other_losses[: self.usable][::-1])[self.usable - 1 :]
+
+
+def _node_spacing(factor: SeverityFactor) -> float:
+    """The gap between neighbouring nodes, in log loss."""
+    if factor.family == "beta" and factor.variance > WIDE_BETA_SHARE * (factor.maximum - 1):
+        return WIDE_BETA_SPACING
+    return min(math.sqrt(factor.variance), HIGHEST_SPACING_VOLATILITY) / NODES_PER_VOLATILITY
+
+
+def _logarithmic_nodes(points: int, spacing: float) -> Floats:
+    """Point 0, and grid points about `spacing` apart in log loss. All points, where thinning would save none."""
+    intervals = math.log(points) / spacing
+    if intervals >= points:
+        return np.arange(points, dtype=np.float64)
+    spaced = np.geomspace(1, points - 1, int(intervals) + 2)
+    return np.append(0, np.unique(np.round(spaced)))
 
 
 def tail_of(lattice: Lattice) -> GridTail:

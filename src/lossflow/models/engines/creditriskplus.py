@@ -7,15 +7,25 @@ scaled so that UL equals Bürgisser et al.'s eq. 12; with a single factor this i
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from lossflow.models.analytic import euler, outcome
 from lossflow.models.analytic.background import GammaFactors, fit_gamma_factors
-from lossflow.models.analytic.claims import LossModel, Stream, make_stream
-from lossflow.models.analytic.moments import exposure_by_collateral, loss_variance, matched_severity, own_lgd_variance
+from lossflow.models.analytic.claims import EVERY_OBLIGOR, LossModel, Stream, make_stream
+from lossflow.models.analytic.moments import (
+    UnexpectedLossSplit,
+    Variance,
+    exposure_by_collateral,
+    loss_variance,
+    matched_severity,
+    own_lgd_variance,
+    systematic_covariance,
+)
+from lossflow.models.analytic.solver import Solution, solve
 from lossflow.models.core.arrays import Floats
 from lossflow.models.core.book import Book
 from lossflow.models.core.correlation import to_correlation
@@ -24,21 +34,83 @@ from lossflow.models.core.parameters import Parameters
 from lossflow.models.core.results import Allocation, Result
 from lossflow.models.formulas.severity import SeverityFactor, has_collateral_risk
 from lossflow.notes import Note, warning
+from lossflow.records import plain
+
+# A weight, a matched δ² or a sum of elasticities up to this is the rounding of a difference that should be 0.
+NEGLIGIBLE = 1e-12
+# Fitted factors get a warning when they miss a correlation by more than this,
+NOTICEABLE_MISFIT = 0.1
+# or when keeping UL changes their variances by more than this share.
+NOTICEABLE_RESCALING = 0.05
+# Negative contributions get a warning from this share of ES, which is the accuracy of ES itself.
+NOTICEABLE_NEGATIVE_SHARE = 1e-3
+
+
+@dataclass(frozen=True, kw_only=True)
+class Details:
+    """What these engines report beside their figures.
+
+    Attributes
+    ----------
+    default_volatility : float
+        The matched σ of Bürgisser et al., eq. 13.
+    severity_volatility : float
+        The matched δ, or 0 without collateral risk.
+    variance_scale : float or None
+        With several factors, what their variances were multiplied by to keep UL.
+    unexpected_loss_split : UnexpectedLossSplit
+        That of the book before any rounding of its exposures.
+    checks : Checks
+    """
+
+    default_volatility: float
+    severity_volatility: float
+    variance_scale: float | None = None
+    unexpected_loss_split: UnexpectedLossSplit
+    checks: outcome.Checks
+
+
+@dataclass(frozen=True)
+class FactorFit:
+    """The number of fitted factors, and how far they miss the correlations between the sectors that the book holds."""
+
+    factors: int
+    largest_correlation_misfit: float
+    rms_correlation_misfit: float
+
+
+class _VarianceScale(NamedTuple):
+    """What the factors' variances are multiplied by to keep UL, and ν_i·∂ log(scale)/∂ν_i by obligor."""
+
+    scale: float
+    elasticity: Floats
+
+
+class _Severity(NamedTuple):
+    """The one severity factor that stands for all collateral types, and ν_i·∂δ²/∂ν_i by obligor."""
+
+    factor: SeverityFactor
+    euler_derivative: Floats
+    warnings: list[Note]
 
 
 def correlated(job: Job) -> Result:
     """Bürgisser et al. 1999, with the severity risk of Kurth et al. 2002."""
-    return _run(job, job.parameters.sector_covariance(job.book.sectors), None)
+    result, _ = _run(job, job.parameters.sector_covariance(job.book.sectors), factors=None)
+    return result
 
 
 def independent(job: Job) -> Result:
     """Credit Suisse 1997: independent sectors, and no collateral risk."""
     variance = job.parameters.sector_values("default_volatility", job.book.sectors) ** 2
-    plain = replace(job, parameters=job.parameters.model_copy(update={"collateral": {}}))
-    return _run(plain, np.diag(variance), GammaFactors(np.eye(len(variance)), variance))
+    without_collateral = replace(job, parameters=job.parameters.model_copy(update={"collateral": {}}))
+    one_factor_each = GammaFactors(np.eye(len(variance)), variance)
+    result, _ = _run(without_collateral, np.diag(variance), one_factor_each)
+    return result
 
 
 def with_independent_sectors(book: Book, parameters: Parameters) -> tuple[Book, Parameters]:
+    """The inputs as `independent` reads their correlations."""
     return book, parameters.model_copy(update={"sector_correlation": 0.0})
 
 
@@ -47,128 +119,174 @@ def fitted_factors(job: Job) -> Result:
     covariance = job.parameters.sector_covariance(job.book.sectors)
     sector_loss = job.book.by_sector(job.book.expected_loss)
     factors = fit_gamma_factors(covariance, sector_loss)
-    result = _run(job, covariance, factors)
-    held = np.ix_(sector_loss > 0, sector_loss > 0)
-    misfit = np.abs(to_correlation(factors.covariance) - to_correlation(covariance))[held]
-    largest, scale = float(misfit.max(initial=0)), result.details["variance_scale"]
-    fit = {
-        "factors": len(factors.variance),
-        "largest_correlation_misfit": largest,
-        "rms_correlation_misfit": math.sqrt((misfit**2).sum() / max(misfit.size - len(misfit), 1)),
-    }
-    warnings = result.warnings
-    if largest > 0.1 or abs(scale - 1) > 0.05:
-        message = (
-            f"Non-negative loadings miss a sector correlation by up to {largest:.2f}; "
-            f"the factors' variances were scaled by {scale:.3f} to keep UL."
-        )
-        warnings += (warning("factors_misfit", message),)
-    return replace(result, details={**result.details, **fit}, warnings=warnings)
-
-
-def _run(job: Job, covariance: Floats, factors: GammaFactors | None) -> Result:
-    """`factors` of None stands for the one matched factor, which drives specific risk too."""
-    book = outcome.banded(job.book, job.options)
-    expected_loss = float(book.expected_loss.sum())
-    defaults = loss_variance(book, covariance)
-    systematic = max(float(defaults.systematic.sum()), 0.0)
-    if factors is None:
-        fitted = book.expected_loss * expected_loss
-    else:
-        fitted = book.expected_loss * (book.weights @ (factors.covariance @ book.by_sector(book.expected_loss)))
-    scale = systematic / float(fitted.sum()) if systematic > 0 else 0.0
-
-    warnings: list[Note] = []
-    collateral, variance, severity, severity_pull = None, defaults, None, None
-    if has_collateral_risk(book, job.parameters):
-        collateral = job.parameters.collateral_covariance(book.collateral_types)
-        variance = loss_variance(book, covariance, collateral)
-        severity_variance, severity_pull = matched_severity(book.expected_loss, defaults, variance)
-        if severity_variance > 1e-12:
-            severity = _severity_factor(job, severity_variance, warnings)
-
-    streams = _streams(book, factors, scale)
-    model = LossModel(lambda: [(1.0, streams)], expected_loss, defaults.total, severity)
-    solution, checks = outcome.solved(model, job.options)
-    unexpected_loss = math.sqrt(variance.total)
-    unbanded = variance if book is job.book else loss_variance(job.book, covariance, collateral)
-    split = unbanded.split()
-    warnings += outcome.banding_warnings(solution, job.options, variance.total, unbanded.total)
-    warnings += outcome.poisson_warnings(job.book, solution, split["poisson"]["total"], split["bernoulli"]["total"])
-
-    allocation = None
-    if job.allocate:
-        var, es = euler.tail_contributions(solution, book.expected_loss)
-        # An exposure also moves the matched σ and δ. These terms sum to zero, and carry the difference
-        # between a volatile sector and a calm one.
-        pulls = []
-        if systematic > 0:
-            pull = 2 * (defaults.systematic - scale * fitted) / systematic
-            if np.abs(pull).sum() > 1e-12:
-                pulls.append((euler.default_variance_slopes(solution), pull))
-        if severity is not None and severity_pull is not None:
-            pulls.append((euler.severity_variance_slopes(solution), severity_pull))
-        for slopes, pull in pulls:
-            var += np.outer(slopes[0], pull)
-            es += np.outer(slopes[1], pull)
-        allocation = Allocation(variance.by_obligor / unexpected_loss, var, es)
-        warnings += _negative_contribution_warnings(es[-1])
-
-    details = {
-        "default_volatility": math.sqrt(systematic) / expected_loss,
-        "severity_volatility": math.sqrt(severity.variance) if severity else 0.0,
-        **({} if factors is None else {"variance_scale": scale if systematic > 0 else 1.0}),
-        "unexpected_loss_split": split,
-        "checks": checks,
-    }
-    levels = outcome.risks(solution, expected_loss)
-    return Result(
-        job.engine,
-        expected_loss,
-        unexpected_loss,
-        levels,
-        solution.curve,
-        tuple(warnings),
-        details,
-        allocation,
-        grids=solution.grids,
+    result, scale = _run(job, covariance, factors)
+    fit = _factor_fit(factors, covariance, sector_loss)
+    return replace(
+        result, details={**result.details, **plain(fit)}, warnings=(*result.warnings, *_misfit_warnings(fit, scale))
     )
 
 
-def _streams(book: Book, factors: GammaFactors | None, scale: float) -> list[Stream]:
-    own = own_lgd_variance(book)
+def _run(job: Job, covariance: Floats, factors: GammaFactors | None) -> tuple[Result, float]:
+    """The result, and the scale on the factors' variances as it is reported.
+
+    `covariance` is that of the sectors, and sets UL. `factors` set the shape of the distribution. None stands for
+    the one matched factor, which drives specific risk too.
+    """
+    options = job.options
+    book = outcome.banded(job.book, options)
+    expected_loss = float(book.expected_loss.sum())
+    default_variance = loss_variance(book, covariance)
+    scaling = _variance_scale(book, default_variance, factors)
+
+    collateral_covariance = None
+    variance = default_variance
+    severity = None
+    if has_collateral_risk(book, job.parameters):
+        collateral_covariance = job.parameters.collateral_covariance(book.collateral_types)
+        variance = loss_variance(book, covariance, collateral_covariance)
+        severity = _reduced_severity(job, book, default_variance, variance)
+
+    streams = _streams(book, factors, scaling.scale)
+    model = LossModel.of_streams(streams, expected_loss, default_variance.total, severity.factor if severity else None)
+    solution = solve(model, options.levels, options.loss_unit)
+    checks = outcome.checks(solution, options)
+
+    unbanded = variance if book is job.book else loss_variance(job.book, covariance, collateral_covariance)
+    split = unbanded.split()
+    warnings = list(severity.warnings) if severity else []
+    warnings += outcome.banding_warnings(solution, options, variance.total, unbanded.total)
+    warnings += outcome.poisson_warnings(job.book, solution, split.poisson.total, split.bernoulli.total)
+    allocation = None
+    if job.allocate:
+        allocation = _allocation(book, solution, variance, scaling, severity)
+        warnings += _negative_contribution_warnings(allocation.es[-1])
+
+    # Without systematic risk there was nothing to scale.
+    reported_scale = scaling.scale if default_variance.total_systematic > 0 else 1.0
+    details = Details(
+        default_volatility=math.sqrt(default_variance.total_systematic) / expected_loss,
+        severity_volatility=math.sqrt(severity.factor.variance) if severity else 0.0,
+        variance_scale=None if factors is None else reported_scale,
+        unexpected_loss_split=split,
+        checks=checks,
+    )
+    result = Result(
+        job.engine,
+        expected_loss,
+        unexpected_loss=math.sqrt(variance.total),
+        levels=outcome.risks(solution, expected_loss),
+        draw_curve=solution.curve,
+        warnings=tuple(warnings),
+        details=plain(details),
+        allocation=allocation,
+        grids=checks.grids,
+    )
+    return result, reported_scale
+
+
+def _variance_scale(book: Book, default_variance: Variance, factors: GammaFactors | None) -> _VarianceScale:
+    """The systematic variance that the sectors have, over the one that the factors give.
+
+    One factor of variance 1 gives EL², so the scale is then the σ² of Bürgisser et al., eq. 13. Both variances are
+    quadratic in the exposures, so the elasticity is twice the gap between an obligor's shares of the two.
+    """
+    systematic = default_variance.total_systematic
+    if systematic == 0:
+        return _VarianceScale(0.0, np.zeros(len(book)))
     if factors is None:
-        return [make_stream(scale, slice(None), book.pd, book.exposure, own)]
-    loadings = sparse.csc_array(book.weights @ sparse.csr_array(factors.loadings))
-    specific = 1 - loadings @ np.ones(loadings.shape[1])
-    rest = np.flatnonzero(specific > 1e-12)
-    columns = [(0.0, rest, specific[rest])]
-    for variance, start, end in zip(factors.variance, loadings.indptr, loadings.indptr[1:], strict=False):
-        columns.append((scale * float(variance), loadings.indices[start:end], loadings.data[start:end]))
-    return [
-        make_stream(variance, members, book.pd[members] * weight, book.exposure, own)
-        for variance, members, weight in columns
-        if len(members)
-    ]
+        from_factors = book.expected_loss * float(book.expected_loss.sum())
+    else:
+        from_factors = systematic_covariance(book, book.expected_loss, factors.covariance)
+    scale = systematic / float(from_factors.sum())
+    return _VarianceScale(scale, elasticity=2 * (default_variance.systematic - scale * from_factors) / systematic)
 
 
-def _severity_factor(job: Job, variance: float, warnings: list[Note]) -> SeverityFactor:
-    """The reduced factor takes the family of the collateral type that carries the most risk."""
+def _reduced_severity(job: Job, book: Book, without: Variance, with_severity: Variance) -> _Severity | None:
+    """One factor that keeps the UL of the banded `book` (Kurth et al., 3.2), or None if collateral adds no risk.
+
+    It takes the family of the collateral type that carries the most risk, measured as expected loss × δ.
+    """
+    matched = matched_severity(book.expected_loss, without, with_severity)
+    if matched.variance <= NEGLIGIBLE:
+        return None
     types = job.parameters.collateral_factors(job.book.collateral_types)
-    risk = (job.book.pd @ exposure_by_collateral(job.book))[:-1] * [t.severity_volatility for t in types]
-    main = types[int(risk.argmax())]
-    if any(other.family != main.family for other, weight in zip(types, risk, strict=True) if weight > 0):
+    loss_by_type = (job.book.pd @ exposure_by_collateral(job.book))[:-1]
+    risk_by_type = loss_by_type * [kind.severity_volatility for kind in types]
+    main = types[int(risk_by_type.argmax())]
+    families_at_risk = {kind.family for kind, risk in zip(types, risk_by_type, strict=True) if risk > 0}
+    warnings = []
+    if len(families_at_risk) > 1:
         message = f"The collateral types name several families; the one reduced factor is {main.family}."
         warnings.append(warning("severity_families_merged", message))
-    return SeverityFactor(variance, main.family, main.maximum)
+    return _Severity(SeverityFactor(matched.variance, main.family, main.maximum), matched.euler_derivative, warnings)
+
+
+def _streams(book: Book, factors: GammaFactors | None, scale: float) -> list[Stream]:
+    """A stream for each factor, and a Poisson one for the weight that the obligors have on none."""
+    own_variance = own_lgd_variance(book)
+    if factors is None:
+        return [make_stream(scale, EVERY_OBLIGOR, book.pd, book.exposure, own_variance)]
+
+    # Obligors × factors, stored by column, so that a factor's obligors and their weights lie together.
+    loadings = sparse.csc_array(book.weights @ sparse.csr_array(factors.loadings))
+    streams = []
+    specific_weight = 1 - loadings @ np.ones(loadings.shape[1])
+    members = np.flatnonzero(specific_weight > NEGLIGIBLE)
+    if len(members):
+        intensity = book.pd[members] * specific_weight[members]
+        streams.append(make_stream(0.0, members, intensity, book.exposure, own_variance))
+    for factor, variance in enumerate(factors.variance):
+        column = slice(loadings.indptr[factor], loadings.indptr[factor + 1])
+        members = loadings.indices[column]
+        if len(members):
+            intensity = book.pd[members] * loadings.data[column]
+            streams.append(make_stream(scale * float(variance), members, intensity, book.exposure, own_variance))
+    return streams
+
+
+def _allocation(
+    book: Book, solution: Solution, variance: Variance, scaling: _VarianceScale, severity: _Severity | None
+) -> Allocation:
+    """Euler contributions. Those to UL are Cov(L_i, L) / UL (Bürgisser et al., eq. 15).
+
+    Those to VaR and ES are conditional means, plus the effect of each exposure on the matched σ and δ. These
+    effects sum to zero, and carry the difference between a volatile sector and a calm one.
+    """
+    tail = euler.tail_contributions(solution, book.expected_loss)
+    if np.abs(scaling.elasticity).sum() > NEGLIGIBLE:
+        tail = euler.with_matched_parameter(tail, euler.default_variance_slopes(solution), scaling.elasticity)
+    if severity is not None:
+        tail = euler.with_matched_parameter(tail, euler.severity_variance_slopes(solution), severity.euler_derivative)
+    return Allocation(variance.by_obligor / math.sqrt(variance.total), tail.var, tail.es)
+
+
+def _factor_fit(factors: GammaFactors, covariance: Floats, sector_loss: Floats) -> FactorFit:
+    held = np.ix_(sector_loss > 0, sector_loss > 0)
+    misfit = np.abs(to_correlation(factors.covariance) - to_correlation(covariance))[held]
+    off_diagonal_entries = max(misfit.size - len(misfit), 1)
+    return FactorFit(
+        factors=len(factors.variance),
+        largest_correlation_misfit=float(misfit.max(initial=0)),
+        rms_correlation_misfit=math.sqrt((misfit**2).sum() / off_diagonal_entries),
+    )
+
+
+def _misfit_warnings(fit: FactorFit, scale: float) -> list[Note]:
+    if fit.largest_correlation_misfit <= NOTICEABLE_MISFIT and abs(scale - 1) <= NOTICEABLE_RESCALING:
+        return []
+    message = (
+        f"Non-negative loadings miss a sector correlation by up to {fit.largest_correlation_misfit:.2f}; "
+        f"the factors' variances were scaled by {scale:.3f} to keep UL."
+    )
+    return [warning("factors_misfit", message)]
 
 
 def _negative_contribution_warnings(es: Floats) -> list[Note]:
-    negative = -float(es[es < 0].sum()) / float(es.sum())
-    if negative < 1e-3:
+    negative_share = -float(es[es < 0].sum()) / float(es.sum())
+    if negative_share < NOTICEABLE_NEGATIVE_SHARE:
         return []
     message = (
-        f"Negative contributions come to {negative:.1%} of ES: growing a calm sector lowers the matched "
+        f"Negative contributions come to {negative_share:.1%} of ES: growing a calm sector lowers the matched "
         "volatility of the whole book. Compare them with those of creditriskplus-factors."
     )
     return [warning("negative_contributions", message)]
