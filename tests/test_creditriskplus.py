@@ -11,7 +11,12 @@ from pytest import approx
 from scipy import stats
 
 import lossflow
+from lossflow.models.analytic import lattice
+from lossflow.models.analytic.chernoff import UNCOVERED_MASS, ChernoffBound
+from lossflow.models.analytic.claims import LossModel, make_stream
+from lossflow.models.analytic.exact_unit import common_divisor
 from lossflow.models.analytic.panjer import panjer
+from lossflow.models.analytic.solver import solve
 
 INDEPENDENT = "creditriskplus-independent"
 
@@ -290,9 +295,6 @@ def test_a_coarse_loss_unit_warns_and_a_needlessly_fine_one_is_refused():
 
 
 def test_a_distribution_that_misses_its_closed_form_gives_no_figure():
-    from lossflow.models.analytic.claims import LossModel, make_stream
-    from lossflow.models.analytic.solver import solve
-
     stream = make_stream(0.25, slice(None), np.full(10, 0.1), np.ones(10), np.zeros(10))
     for variance in (1.26, np.nan):
         with pytest.raises(lossflow.NumericalError, match="variance error"):
@@ -320,3 +322,38 @@ def test_a_beta_that_piles_up_at_its_maximum():
         stats.poisson.pmf(count, 1000) @ stats.beta.sf(var * x / count / 2, shape, shape) for x in (1.001, 0.999)
     )
     assert low < 0.01 < high
+
+
+def one_stream(sizes, intensity, variance=0.0):
+    sizes = np.array(sizes, dtype=float)
+    stream = make_stream(variance, slice(None), np.full(len(sizes), intensity), sizes, np.zeros(len(sizes)))
+    mean = intensity * sizes.sum()
+    return LossModel.of_streams([stream], mean, variance * mean**2 + intensity * (sizes**2).sum())
+
+
+@pytest.mark.parametrize("variance", [0, 0.25, 4])
+def test_chernoff_span_covers_a_negative_binomial_without_much_waste(variance):
+    """The bound is not tight, but a span of twice the true quantile would double every grid."""
+    exact = stats.nbinom(1 / variance, 1 / (1 + 200 * variance)) if variance else stats.poisson(200)
+    quantile = exact.isf(UNCOVERED_MASS)
+    assert quantile <= ChernoffBound(one_stream([1], 200.0, variance)).span(0) < 2 * quantile
+
+
+@pytest.mark.parametrize(
+    ("sizes", "divisor"),
+    [([0, 0.6, 0.9, 1.5], 0.3), ([6] * 100 + [10, 15], 1), ([1, 2**0.5], None), ([1, 1.0001], None), ([0], None)],
+)
+def test_common_divisor(sizes, divisor):
+    assert common_divisor(one_stream(sizes, 0.01), smallest=0.001) == approx(divisor)
+
+
+def test_contributions_do_not_depend_on_the_cache_of_transforms(monkeypatch):
+    """Recomputing adds the same logarithms in another order, so only rounding may differ."""
+
+    def contributions():
+        result = lossflow.calc(mixed_book(), MIXED, "creditriskplus-factors", loss_unit=1000)
+        return result.contributions("sector")[["var", "es"]].to_numpy()
+
+    cached = contributions()
+    monkeypatch.setattr(lattice, "CACHED_POINTS", 0)
+    assert contributions() == approx(cached, rel=1e-8)
