@@ -38,7 +38,10 @@ def backtest(history: History, settings: CalibrationSettings) -> Backtest:
 
 
 def _test_series(years: Ints, rates: Floats, obligors: Floats, settings: CalibrationSettings) -> SeriesBacktest | None:
-    """None if no year can be tested.
+    """Test every year that has a rate and `backtest_years` rates before it. None if there is no such year.
+
+    Earlier years that are all alike give their own rate as the mean, and σ = 0. If they are all 0, so is the
+    quantile, and any default exceeds it. Leaving such years out would hide the fit's worst misses.
 
     The p-value is that of an exact binomial test: P(X ≥ exceedances), for X ~ Binomial(years tested, 1 − level).
     """
@@ -46,7 +49,8 @@ def _test_series(years: Ints, rates: Floats, obligors: Floats, settings: Calibra
     samples = np.where(np.tri(len(years), k=-1, dtype=bool), rates, np.nan)
     fit_settings = settings.model_copy(update={"min_years": settings.backtest_years})
     fit = moments_of(samples[:, :, None], obligors[None, :, None], fit_settings)
-    tested = fit.usable[:, 0] & ~np.isnan(rates)
+    earlier_years = (~np.isnan(samples)).sum(axis=1)
+    tested = (earlier_years >= settings.backtest_years) & ~np.isnan(rates)
     if not tested.any():
         return None
 
