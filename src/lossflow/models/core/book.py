@@ -10,17 +10,32 @@ from scipy import sparse
 
 from lossflow.models.core.arrays import Bools, Floats, Ints, sum_by
 
-NO_COLLATERAL = -1
+NO_COLLATERAL = -1  # in place of an index into the book's collateral types
 VALUE = "value_"  # starts the name of a term that values a loan in one rating
+# Sector weights that are meant to sum to 1 can leave a remainder, which below this is only rounding.
+WEIGHT_ROUNDING = 1e-12
+# Bounds the memory of a dense rows × sectors product: 40 MB at 100 sectors.
+ROWS_A_CHUNK = 50_000
 
 
 @dataclass(frozen=True, eq=False)
 class Loans:
-    """One entry a loan.
+    """A book's loans. Each array has one entry a loan.
 
-    `obligor` indexes the book's obligors and `collateral` its collateral types. `lgd_volatility` is the
-    deviation of the loan's own LGD over its mean (σ_A in Kurth et al.). `terms` holds optional columns
-    that single engines use, such as `maturity_years`.
+    Attributes
+    ----------
+    obligor : ndarray
+        Indexes the book's obligors.
+    ead : ndarray
+        Exposure at default, in the book's currency.
+    lgd : ndarray
+        Mean loss given default, as a fraction of EAD.
+    lgd_volatility : ndarray or None
+        The deviation of the loan's own LGD over its mean (σ_A in Kurth et al.).
+    collateral : ndarray or None
+        Indexes the book's collateral types, or is NO_COLLATERAL.
+    terms : dict of ndarray
+        Optional columns that single engines use, such as `maturity_years`.
     """
 
     obligor: Ints
@@ -36,13 +51,14 @@ class Loans:
         return self.ead * self.lgd
 
     def select(self, keep: Bools) -> Loans:
+        """The chosen loans. Their obligors keep their numbers."""
         return Loans(
-            self.obligor[keep],
-            self.ead[keep],
-            self.lgd[keep],
-            None if self.lgd_volatility is None else self.lgd_volatility[keep],
-            None if self.collateral is None else self.collateral[keep],
-            {name: values[keep] for name, values in self.terms.items()},
+            obligor=self.obligor[keep],
+            ead=self.ead[keep],
+            lgd=self.lgd[keep],
+            lgd_volatility=None if self.lgd_volatility is None else self.lgd_volatility[keep],
+            collateral=None if self.collateral is None else self.collateral[keep],
+            terms={name: values[keep] for name, values in self.terms.items()},
         )
 
 
@@ -50,10 +66,21 @@ class Loans:
 class Book:
     """Obligors and their loans. The loans of one obligor default together.
 
-    `weights` is a sparse obligors × sectors matrix; what a row lacks of 1 is specific risk.
-    `asset_correlation` overrides the sector's where it is not NaN. `loadings` is an obligors × factors
-    matrix (a_ij in Frey et al., eq. 2) that replaces the sectors in the latent-variable engines.
-    `rating` indexes `ratings`.
+    Attributes
+    ----------
+    pd : ndarray of shape (obligors,)
+        One-year default probabilities, as fractions.
+    loans : Loans
+    weights : sparse array of shape (obligors, sectors)
+        The fraction of each obligor's risk in each sector. What a row lacks of 1 is specific risk.
+    sectors, collateral_types, factors, ratings : tuple of str
+        The names behind the columns of `weights`, `loans.collateral`, the columns of `loadings`, and `rating`.
+    asset_correlation : ndarray of shape (obligors,) or None
+        Overrides the sector's where it is not NaN.
+    loadings : ndarray of shape (obligors, factors) or None
+        The a_ij of Frey et al., eq. 2. They replace the sectors in the latent-variable engines.
+    rating : ndarray of shape (obligors,) or None
+        Indexes `ratings`, and is negative for an obligor without one.
     """
 
     pd: Floats
@@ -71,6 +98,7 @@ class Book:
         return len(self.pd)
 
     def by_obligor(self, loan_values: Floats) -> Floats:
+        """The sum of a figure over each obligor's loans."""
         return sum_by(self.loans.obligor, loan_values, len(self))
 
     @cached_property
@@ -80,6 +108,7 @@ class Book:
 
     @cached_property
     def expected_loss(self) -> Floats:
+        """PD × EAD × LGD, by obligor."""
         return self.pd * self.exposure
 
     @property
@@ -89,17 +118,20 @@ class Book:
 
     @cached_property
     def specific_weight(self) -> Floats:
+        """The fraction of each obligor's risk that lies in no sector."""
         remainder: Floats = 1 - self.weights @ np.ones(len(self.sectors))
-        remainder[remainder < 1e-12] = 0
+        remainder[remainder < WEIGHT_ROUNDING] = 0
         return remainder
 
     def loan_shares(self) -> Floats:
         """Each loan's share of its obligor's exposure; equal shares where there is none."""
         obligor = self.loans.obligor
         total = self.exposure[obligor]
-        return np.asarray(np.divide(self.loans.exposure, total, out=1 / np.bincount(obligor)[obligor], where=total > 0))
+        equal_shares = 1 / np.bincount(obligor)[obligor]
+        return np.asarray(np.divide(self.loans.exposure, total, out=equal_shares, where=total > 0))
 
     def by_sector(self, obligor_values: Floats) -> Floats:
+        """The sum of a figure over each sector's obligors, each at its weight there."""
         return np.asarray(self.weights.T @ obligor_values)
 
     def select(self, keep: Bools) -> Book:
@@ -107,10 +139,11 @@ class Book:
         if keep.all():
             return self
         loans = self.loans.select(keep[self.loans.obligor])
+        new_number = np.cumsum(keep) - 1
         return replace(
             self,
             pd=self.pd[keep],
-            loans=replace(loans, obligor=(np.cumsum(keep) - 1)[loans.obligor]),
+            loans=replace(loans, obligor=new_number[loans.obligor]),
             weights=self.weights[np.flatnonzero(keep)],
             asset_correlation=None if self.asset_correlation is None else self.asset_correlation[keep],
             loadings=None if self.loadings is None else self.loadings[keep],
@@ -118,18 +151,36 @@ class Book:
         )
 
     def with_ead(self, ead: Floats) -> Book:
+        """The same book with another EAD for each loan."""
         return replace(self, loans=replace(self.loans, ead=ead))
 
 
 def one_sector_each(sector: Ints, sectors: int) -> sparse.csr_array:
     """The weights of obligors that each lie wholly in one sector."""
     count = len(sector)
-    return sparse.csr_array((np.ones(count), sector, np.arange(count + 1)), shape=(count, sectors))
+    row_starts = np.arange(count + 1)
+    return sparse.csr_array((np.ones(count), sector, row_starts), shape=(count, sectors))
 
 
 def quadratic_forms(rows: sparse.csr_array, matrix: Floats) -> Floats:
-    """Return w·matrix·w for each row w, without a dense obligors × sectors product."""
-    if np.diff(rows.indptr).max(initial=0) <= 1:
+    """w·matrix·w for each row w: the variance of a weighted sum of factors.
+
+    Parameters
+    ----------
+    rows : sparse array of shape (obligors, factors)
+        Weights or loadings.
+    matrix : ndarray of shape (factors, factors)
+        The factors' covariance.
+
+    Returns
+    -------
+    ndarray of shape (obligors,)
+    """
+    entries_a_row = np.diff(rows.indptr)
+    if entries_a_row.max(initial=0) <= 1:
         return np.asarray(rows.power(2) @ np.diag(matrix))
-    chunks = (rows[start : start + 50_000] for start in range(0, rows.shape[0], 50_000))
-    return np.concatenate([np.asarray(chunk.multiply(chunk @ matrix).sum(axis=1)) for chunk in chunks])
+    forms = []
+    for start in range(0, rows.shape[0], ROWS_A_CHUNK):
+        chunk = rows[start : start + ROWS_A_CHUNK]
+        forms.append(np.asarray(chunk.multiply(chunk @ matrix).sum(axis=1)))
+    return np.concatenate(forms)
