@@ -1,70 +1,225 @@
-"""Sums of default covariances over all pairs of obligors, without visiting each pair."""
+"""Sums of default covariances over all pairs of obligors, without visiting each pair.
+
+The method is lossflow's own. Obligors that share a PD and loadings form a grade. Few grades are summed pair by
+pair. For many, Mehler's formula splits each covariance into products of one term for each obligor, so that the
+sum over pairs becomes a sum over obligors.
+"""
 
 from __future__ import annotations
 
 import math
-from typing import Any
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
-from lossflow.models.core.arrays import Floats, distinct_rows, sum_by
+from lossflow.models.core.arrays import Floats, Ints, distinct_rows, sum_by
 from lossflow.models.core.book import Book, quadratic_forms
 from lossflow.models.core.parameters import Parameters
 from lossflow.models.formulas import latent, marginals
 from lossflow.models.formulas.loadings import factor_model
 
+# Up to this many grades are summed pair by pair. That needs no series, but its work grows with their square.
 PAIRWISE_GRADES = 150
+# Loadings and directions that agree to these decimals differ only by rounding, and share a grade.
+LOADING_DECIMALS = 14
+DIRECTION_DECIMALS = 11
+# An obligor without loadings has no direction. Dividing its zeros by this leaves them zeros.
+SMALLEST_LOADING = 1e-150
+# Any two numbers would do whose multiples have unrelated sines.
+PROBE_FREQUENCIES = (math.e, 100 * math.pi**0.5)
+
+# Term n of Mehler's series is at most ρⁿ. The series ends with the first term for which that is below e⁻²⁸, or 7e-13.
+LOG_SERIES_TOLERANCE = -28
+# Keeps the logarithm finite in a book without correlation.
+SMALLEST_CORRELATION = 1e-6
+# Bounds the work. It cuts the series short of that tolerance where an asset correlation is above 0.99.
 MOST_TERMS = 3000
+# The t model's scale is taken at every fourth node, a step of 1/4 in its normal score, since each node costs
+# a whole series. Nodes too unlikely to show in a float beside 1 are dropped.
+SCALE_NODE_STRIDE = 4
+NEGLIGIBLE_PROBABILITY = 1e-17
+# The normal density underflows to 0 before ±40. Stopping there keeps ∞ × 0 out of the series at a PD of 0 or 1.
+FARTHEST_THRESHOLD = 40
+# Bounds the memory of the directions × directions table, which is built this many rows at a time.
+DIRECTIONS_A_CHUNK = 256
 
 
-def latent_pair_sums(book: Book, parameters: Parameters, amount: Floats, df: float = math.inf) -> tuple[float, float]:
-    """Σ a_i·a_j·Cov(Y_i, Y_j) over all pairs, and over i = j alone, taking i and i as two like obligors."""
+class PairSums(NamedTuple):
+    """Σ a_i·a_j·Cov(Y_i, Y_j), for amounts a and default indicators Y.
+
+    A term with i = j is that of two separate obligors like i, so it holds systematic risk only.
+
+    Attributes
+    ----------
+    all_pairs : float
+        The sum over every i and j, in the square of the amounts' unit.
+    diagonal : float
+        The part of it with i = j.
+    """
+
+    all_pairs: float
+    diagonal: float
+
+
+@dataclass(frozen=True, eq=False)
+class _Grades:
+    """Groups of like obligors. Grade g has the loadings `loading[g] × unit_vectors[direction[g]]`."""
+
+    pd: Floats
+    loading: Floats  # √ρ
+    direction: Ints
+    amount: Floats  # Σ a over the grade's obligors
+    squared_amount: Floats  # Σ a²
+    unit_vectors: Floats  # directions × factors
+    factor_correlation: Floats
+
+
+def latent_pair_sums(book: Book, parameters: Parameters, amount: Floats, df: float = math.inf) -> PairSums:
+    """Σ a_i·a_j·Cov(Y_i, Y_j) in a latent-variable model.
+
+    Parameters
+    ----------
+    book : Book
+    parameters : Parameters
+        Gives the asset and factor correlations.
+    amount : ndarray of shape (obligors,)
+        The weight a of each obligor's default, such as its exposure.
+    df : float, optional
+        Degrees of freedom of a Student t model. Infinity is the Gaussian model.
+
+    Returns
+    -------
+    PairSums
+        Over all pairs, and over i = j alone.
+    """
+    grades = _grades_of(book, parameters, amount)
+    if len(grades.pd) <= PAIRWISE_GRADES:
+        return _pair_by_pair(grades, df)
+    return _by_mehler_series(grades, df)
+
+
+def _grades_of(book: Book, parameters: Parameters, amount: Floats) -> _Grades:
     model = factor_model(book, parameters)
     loading = np.sqrt(model.asset_correlation)
-    direction, vectors = _directions(model.loadings, loading)
-    first, grade = distinct_rows(book.pd, np.round(loading, 14), direction)
-    pd, loading, direction = book.pd[first], loading[first], direction[first]
-    total, squares = (sum_by(grade, x, len(first)) for x in (amount, amount**2))
-    if len(first) <= PAIRWISE_GRADES:
-        rows = vectors[direction] * loading[:, None]
-        covariance = latent.default_covariance(pd[:, None], pd, np.clip(rows @ model.correlation @ rows.T, -1, 1), df)
-        return float(total @ covariance @ total), float(squares @ np.diag(covariance))
-    mixing = marginals.GAUSSIAN if df == math.inf else marginals.student_t(df)
-    scales, probabilities = (x[::4] for x in mixing.nodes())
-    probabilities = probabilities / probabilities.sum()
-    scales, probabilities = scales[probabilities > 1e-17], probabilities[probabilities > 1e-17]
-    cut = np.clip(mixing.threshold(pd)[:, None] / scales, -40, 40)
-    surprise = special.ndtr(cut) - pd[:, None]
-    every, own = float((total @ surprise) ** 2 @ probabilities), float(squares @ surprise**2 @ probabilities)
-    # Mehler's formula: given the scale, Cov = Σ_n r^n·c_n(i)·c_n(j), with c_n = φ·He_{n−1} / √n!
-    previous, hermite = np.zeros_like(cut), np.exp(-(cut**2) / 2) / math.sqrt(2 * math.pi)
-    terms = []
-    for n in range(1, min(int(-28 / math.log(max(loading.max() ** 2, 1e-6))) + 2, MOST_TERMS)):
-        term = hermite * (loading**n / math.sqrt(n))[:, None] * np.sqrt(probabilities)
-        own += float(squares @ (term**2).sum(axis=1))
-        terms.append(np.column_stack([sum_by(direction, total * column, len(vectors)) for column in term.T]))
-        previous, hermite = hermite, (cut * hermite - math.sqrt(n - 1) * previous) / math.sqrt(n)
-    for start in range(0, len(vectors), 256):
-        cosine = vectors[start : start + 256] @ model.correlation @ vectors.T
-        power = np.ones_like(cosine)
-        for term in terms:
-            power *= cosine
-            every += float((term[start : start + 256] * (power @ term)).sum())
-    return every, own
+    direction, unit_vectors = _directions(model.loadings, loading)
+    first, grade = distinct_rows(book.pd, np.round(loading, LOADING_DECIMALS), direction)
+    return _Grades(
+        pd=book.pd[first],
+        loading=loading[first],
+        direction=direction[first],
+        amount=sum_by(grade, amount, len(first)),
+        squared_amount=sum_by(grade, amount**2, len(first)),
+        unit_vectors=unit_vectors,
+        factor_correlation=model.correlation,
+    )
 
 
-def _directions(loadings: Any, length: Floats) -> tuple[np.ndarray, Floats]:
+def _directions(loadings: sparse.csr_array, length: Floats) -> tuple[Ints, Floats]:
     """Each obligor's index among the distinct unit vectors of loadings, and those vectors."""
-    scale = 1 / np.maximum(length, 1e-150)
+    scale = 1 / np.maximum(length, SMALLEST_LOADING)
     # Two fixed irrational projections tell rows apart without making the matrix dense.
-    probes = np.sin(np.outer(np.arange(1, loadings.shape[1] + 1), (math.e, 100 * math.pi**0.5)))
-    first, direction = distinct_rows(*np.round(loadings @ probes * scale[:, None], 11).T)
+    probes = np.sin(np.outer(np.arange(1, loadings.shape[1] + 1), PROBE_FREQUENCIES))
+    projections = np.round(loadings @ probes * scale[:, None], DIRECTION_DECIMALS)
+    first, direction = distinct_rows(*projections.T)
     return direction, loadings[first].toarray() * scale[first, None]
 
 
-def gamma_pair_sums(book: Book, parameters: Parameters, amount: Floats) -> tuple[float, float]:
-    """The same sums in CreditRisk+, where Cov(Y_i, Y_j) = p_i·p_j·Cov(γ_i, γ_j)."""
-    covariance, expected = parameters.sector_covariance(book.sectors), amount * book.pd * (book.pd < 1)
+def _pair_by_pair(grades: _Grades, df: float) -> PairSums:
+    loadings = grades.unit_vectors[grades.direction] * grades.loading[:, None]
+    asset_correlation = np.clip(loadings @ grades.factor_correlation @ loadings.T, -1, 1)
+    covariance = latent.default_covariance(grades.pd[:, None], grades.pd, asset_correlation, df)
+    return PairSums(
+        all_pairs=float(grades.amount @ covariance @ grades.amount),
+        diagonal=float(grades.squared_amount @ np.diag(covariance)),
+    )
+
+
+def _by_mehler_series(grades: _Grades, df: float) -> PairSums:
+    """Given the scale S the model is Gaussian with the thresholds d = D/S, and Mehler's formula applies:
+
+        Cov(Y_i, Y_j) = E[(Φ(d_i) − p_i)·(Φ(d_j) − p_j)] + E[Σ_{n≥1} r_ijⁿ·c_n(d_i)·c_n(d_j)],
+
+    with c_n = φ·He_{n−1} / √n!, and both means over S. The asset correlation r_ij is the product of the two
+    loadings and the correlation of the two directions, so only the last is left to sum over pairs.
+    """
+    mixing = marginals.GAUSSIAN if df == math.inf else marginals.student_t(df)
+    scales, probabilities = _coarse_nodes(mixing)
+    # Grades × scales, as are the terms below.
+    thresholds = np.clip(mixing.threshold(grades.pd)[:, None] / scales, -FARTHEST_THRESHOLD, FARTHEST_THRESHOLD)
+    excess_pd = special.ndtr(thresholds) - grades.pd[:, None]
+    all_pairs = float((grades.amount @ excess_pd) ** 2 @ probabilities)
+    diagonal = float(grades.squared_amount @ excess_pd**2 @ probabilities)
+
+    # φ·He_{n−1} / √(n − 1)!, which obeys the polynomials' own recurrence.
+    hermite = np.exp(-(thresholds**2) / 2) / math.sqrt(2 * math.pi)
+    previous = np.zeros_like(thresholds)
+    terms_by_direction = []
+    for order in range(1, _series_length(grades.loading.max() ** 2) + 1):
+        # Each obligor of a pair carries the root of the scale's probability.
+        term = hermite * (grades.loading**order / math.sqrt(order))[:, None] * np.sqrt(probabilities)
+        diagonal += float(grades.squared_amount @ (term**2).sum(axis=1))
+        terms_by_direction.append(_summed_by_direction(grades, term))
+        following = marginals.next_hermite(thresholds, hermite, previous, order - 1)
+        previous = hermite
+        hermite = following
+
+    for start in range(0, len(grades.unit_vectors), DIRECTIONS_A_CHUNK):
+        chunk = slice(start, start + DIRECTIONS_A_CHUNK)
+        direction_correlation = grades.unit_vectors[chunk] @ grades.factor_correlation @ grades.unit_vectors.T
+        correlation_power = np.ones_like(direction_correlation)
+        for term in terms_by_direction:
+            correlation_power *= direction_correlation
+            all_pairs += float((term[chunk] * (correlation_power @ term)).sum())
+    return PairSums(all_pairs, diagonal)
+
+
+def _coarse_nodes(mixing: marginals.Mixing) -> marginals.ScaleNodes:
+    nodes = mixing.nodes()
+    scales = nodes.values[::SCALE_NODE_STRIDE]
+    weights = nodes.probabilities[::SCALE_NODE_STRIDE]
+    probabilities = weights / weights.sum()
+    matters = probabilities > NEGLIGIBLE_PROBABILITY
+    return marginals.ScaleNodes(scales[matters], probabilities[matters])
+
+
+def _series_length(highest_correlation: float) -> int:
+    """The first n at which ρⁿ is below the tolerance, short of MOST_TERMS."""
+    log_decay_a_term = math.log(max(highest_correlation, SMALLEST_CORRELATION))
+    needed = int(LOG_SERIES_TOLERANCE / log_decay_a_term) + 1
+    return min(needed, MOST_TERMS - 1)
+
+
+def _summed_by_direction(grades: _Grades, term: Floats) -> Floats:
+    """Σ amount × term over the grades of each direction: from grades × scales to directions × scales."""
+    directions = len(grades.unit_vectors)
+    return np.column_stack([sum_by(grades.direction, grades.amount * at_scale, directions) for at_scale in term.T])
+
+
+def gamma_pair_sums(book: Book, parameters: Parameters, amount: Floats) -> PairSums:
+    """Σ a_i·a_j·Cov(Y_i, Y_j) in CreditRisk+, where Cov(Y_i, Y_j) = p_i·p_j·Cov(γ_i, γ_j).
+
+    With exposures as the amounts, the sum over all pairs is the systematic term of Bürgisser et al., eq. 12.
+
+    Parameters
+    ----------
+    book : Book
+    parameters : Parameters
+        Gives the sectors' default volatilities and correlations.
+    amount : ndarray of shape (obligors,)
+        The weight a of each obligor's default, such as its exposure.
+
+    Returns
+    -------
+    PairSums
+        Over all pairs, and over i = j alone.
+    """
+    covariance = parameters.sector_covariance(book.sectors)
+    # A certain default does not move with its sector.
+    expected = amount * book.pd * (book.pd < 1)
     by_sector = book.by_sector(expected)
-    return float(by_sector @ covariance @ by_sector), float(expected**2 @ quadratic_forms(book.weights, covariance))
+    return PairSums(
+        all_pairs=float(by_sector @ covariance @ by_sector),
+        diagonal=float(expected**2 @ quadratic_forms(book.weights, covariance)),
+    )
