@@ -2,134 +2,90 @@
 
 from __future__ import annotations
 
+import reprlib
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Annotated, Any, Literal, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Discriminator, Field, Tag, model_validator
+from pydantic import Field, ValidationError, model_validator
 
 from lossflow.errors import InputError, Problem
 from lossflow.models.core.arrays import Floats
 from lossflow.models.core.correlation import is_valid, smallest_eigenvalue
+from lossflow.models.core.fields import (
+    Coefficient,
+    Correlation,
+    Fraction,
+    NonNegative,
+    Positive,
+    Strict,
+    problems_of,
+    with_fields_in_help,
+)
 from lossflow.models.core.names import name_key, suggestion
+from lossflow.models.core.parameter_sections import (
+    Collateral,
+    Driver,
+    MacroModel,
+    Migration,
+    Sector,
+    SectorResponse,
+    State,
+    Transform,
+)
+
+__all__ = [
+    "ALL_COLLATERAL", "MATRIX_KEYS", "SPECIFIC", "Coefficient", "Collateral", "Driver", "Fraction", "MacroModel",
+    "Migration", "NonNegative", "Parameters", "Positive", "Sector", "SectorResponse", "State", "Strict", "Transform",
+    "expand_correlation", "look_up", "nested_map",
+]  # fmt: skip
 
 T = TypeVar("T")
-SPECIFIC = "specific"
-ALL_COLLATERAL = "all"
+SPECIFIC = "specific"  # a sector of this name has no systematic risk, and needs no entry
+ALL_COLLATERAL = "all"  # a collateral type of this name takes every loan whose own type is not listed
 MATRIX_KEYS = ("sector_correlation", "factor_correlation", "collateral_correlation")
 
-Transform = Literal["level", "change", "growth"]
+# The two triangles of a computed matrix may differ by rounding.
+SYMMETRY_TOLERANCE = 1e-9
 
 
-def _without_rounding_noise(value: object) -> object:
-    """A computed matrix often has 1.0000000000000002 on its diagonal."""
-    return float(round(value)) if isinstance(value, float) and 1 < abs(value) < 1 + 1e-12 else value
+@with_fields_in_help
+class Parameters(Strict):
+    """What the engines know of the economy. Each engine asks only for the keys that it uses.
 
-
-Coefficient = Annotated[float, Field(ge=-1, le=1), BeforeValidator(_without_rounding_noise)]
-Fraction = Annotated[float, Field(ge=0, le=1)]
-NonNegative = Annotated[float, Field(ge=0)]
-Positive = Annotated[float, Field(gt=0)]
-Correlation = Annotated[
-    Annotated[Coefficient, Tag("(number)")] | Annotated[dict[str, dict[str, Coefficient]], Tag("(map)")],
-    Discriminator(lambda value: "(map)" if isinstance(value, dict) else "(number)"),
-]
-Scaling = Annotated[
-    Annotated[NonNegative, Tag("(number)")] | Annotated[dict[str, NonNegative], Tag("(map)")],
-    Discriminator(lambda value: "(map)" if isinstance(value, dict) else "(number)"),
-]
-
-
-class Strict(BaseModel):
-    """Frozen, and refuses unknown keys, NaN and infinity."""
-
-    model_config = ConfigDict(
-        frozen=True, extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True, defer_build=True
-    )
-
-    def changed(self, **changes: Any) -> Self:
-        """A validated copy with other values."""
-        return self.model_validate({**dict(self), **changes})
-
-
-class Sector(Strict):
-    default_volatility: Annotated[float, Field(ge=0, le=20)] | None = None
-    asset_correlation: Fraction | None = None
-    mean_default_rate: Fraction | None = None
-
-
-class Collateral(Strict):
-    """The systematic factor Λ that scales the LGD of one collateral type. Its mean is 1."""
-
-    severity_volatility: Annotated[float, Field(ge=0, le=3)]
-    family: Literal["lognormal", "gamma", "beta"] = "lognormal"
-    maximum: Annotated[float, Field(gt=1)] = 2.0
-    default_dependence: Coefficient = 0.0
-
-    @model_validator(mode="after")
-    def _beta_exists(self) -> Self:
-        if self.family == "beta" and self.severity_volatility**2 >= self.maximum - 1:
-            raise ValueError("a beta factor needs severity_volatility² below maximum − 1")
-        return self
-
-
-class State(Strict):
-    """One joint state of the economy: multipliers on PDs by sector and on LGDs by collateral type."""
-
-    name: str | None = None
-    weight: Positive = 1.0
-    default_factor: Scaling = 1.0
-    severity_factor: Scaling = 1.0
-
-
-class Driver(Strict):
-    """`mean` is that of the transformed driver; `last_level` is its plain mean in the model's last year."""
-
-    transform: Transform
-    mean: float
-    last_level: float
-
-
-class SectorResponse(Strict):
-    """Φ⁻¹(default rate) moves by Σ slope × (driver − its mean), plus a residual."""
-
-    slopes: dict[str, float]
-    variance: NonNegative
-    residual_variance: NonNegative
-
-
-class MacroModel(Strict):
-    drivers: dict[str, Driver]
-    sectors: dict[str, SectorResponse]
-    last_year: int
-    year_end_month: int = 12
-
-
-class Migration(Strict):
-    """`transitions[from][to]`, with ratings from the best to default.
-
-    A loan's value in each rating is a fraction of EAD in `values`, or follows from `spreads` and the loan's
-    `duration`. Columns `value_<rating>` of the portfolio override both.
+    Sections may be given as dicts, as in a parameter file. Names match in any case and spacing. A correlation is
+    one number for all pairs, or a nested map such as {"a": {"b": 0.5}}, of which one triangle is enough.
+    A bad value raises `InputError`.
     """
 
-    ratings: tuple[str, ...] = Field(min_length=2)
-    transitions: dict[str, dict[str, Fraction]]
-    values: dict[str, NonNegative] = Field(default_factory=dict)
-    spreads: dict[str, Fraction] = Field(default_factory=dict)
-    duration: NonNegative | None = None
+    sectors: dict[str, Sector] = Field(default_factory=dict, description="Each sector's parameters, by name")
+    sector_correlation: Correlation | None = Field(
+        default=None, description="For CreditRisk+: the correlation of the sectors' default rates, from −1 to 1"
+    )
+    factor_correlation: Correlation | None = Field(
+        default=None, description="For latent engines: the correlation of the sectors' factors, from −1 to 1"
+    )
+    collateral: dict[str, Collateral] = Field(
+        default_factory=dict, description="Each collateral type's severity factor, by name"
+    )
+    collateral_correlation: Correlation | None = Field(
+        default=None, description="The correlation of the severity factors, from −1 to 1"
+    )
+    states: tuple[State, ...] = Field(default=(), description="For `scenario-mixture`: the states of the economy")
+    macro: MacroModel | None = Field(default=None, description="For macro scenarios: how default rates follow drivers")
+    migration: Migration | None = Field(default=None, description="For migration engines: transitions and values")
 
+    if not TYPE_CHECKING:  # Type checkers derive a better signature from the fields.
 
-class Parameters(Strict):
-    """What the engines know of the economy. Each engine asks only for the keys that it uses."""
+        def __init__(self, /, **fields: Any) -> None:
+            """Validate the fields, and raise InputError with every fault."""
+            try:
+                super().__init__(**fields)
+            except ValidationError as failure:
+                raise InputError(problems_of(failure)) from None
 
-    sectors: dict[str, Sector] = Field(default_factory=dict)
-    sector_correlation: Correlation | None = None
-    factor_correlation: Correlation | None = None
-    collateral: dict[str, Collateral] = Field(default_factory=dict)
-    collateral_correlation: Correlation | None = None
-    states: tuple[State, ...] = ()
-    macro: MacroModel | None = None
-    migration: Migration | None = None
+        # Otherwise `model_validate` would call this too, and merge all of a file's faults into one error.
+        __init__.__pydantic_base_init__ = True
 
     @model_validator(mode="after")
     def _names_are_distinct(self) -> Self:
@@ -138,14 +94,50 @@ class Parameters(Strict):
                 raise ValueError("two names differ only in case or spacing")
         return self
 
+    def changed(self, **changes: Any) -> Self:
+        """A validated copy with other values.
+
+        Parameters
+        ----------
+        **changes
+            Fields, each of which is replaced whole: `changed(factor_correlation=0.5)`.
+
+        Returns
+        -------
+        Parameters
+        """
+        return type(self)(**{**dict(self), **changes})
+
     def to_dict(self) -> dict[str, Any]:
+        """The content of a parameter file.
+
+        Returns
+        -------
+        dict
+            In JSON's own types, without the keys that are at their defaults.
+        """
         return self.model_dump(mode="json", exclude_defaults=True)
 
     def sector_values(self, key: str, names: Sequence[str]) -> Floats:
-        """One of the sectors' parameters, in the order of `names`."""
+        """One of the sectors' parameters.
+
+        Parameters
+        ----------
+        key : {"default_volatility", "asset_correlation", "mean_default_rate"}
+        names : sequence of str
+            The sectors. One called Specific has 0 unless it is listed.
+
+        Returns
+        -------
+        ndarray of shape (len(names),)
+            Ratios or fractions, in the order of `names`.
+        """
+        _check_key(key, tuple(Sector.model_fields))
+        names = _checked_names(names)
         riskless = Sector(default_volatility=0, asset_correlation=0, mean_default_rate=0)
         values = [getattr(sector, key) for sector in look_up(self.sectors, names, "sector", riskless)]
-        if missing := [name for name, value in zip(names, values, strict=True) if value is None]:
+        missing = [name for name, value in zip(names, values, strict=True) if value is None]
+        if missing:
             raise InputError(
                 Problem(f"sector '{name}' has no {key}, which this engine needs", "Add it, or choose another engine")
                 for name in missing
@@ -153,8 +145,21 @@ class Parameters(Strict):
         return np.array(values, dtype=np.float64)
 
     def matrix(self, key: str, names: Sequence[str]) -> Floats:
-        """One of the correlation matrices, in the order of `names`, checked for validity."""
-        matrix = expand_correlation(getattr(self, key), names, key)
+        """One of the correlation matrices, checked to be complete and positive semi-definite.
+
+        Parameters
+        ----------
+        key : {"sector_correlation", "factor_correlation", "collateral_correlation"}
+        names : sequence of str
+            The sectors, factors or collateral types.
+
+        Returns
+        -------
+        ndarray of shape (len(names), len(names))
+            Correlations from −1 to 1, in the order of `names`.
+        """
+        _check_key(key, MATRIX_KEYS)
+        matrix = expand_correlation(getattr(self, key), _checked_names(names), key)
         if not is_valid(matrix):
             raise InputError(
                 f"{key} is not a valid correlation matrix: its smallest eigenvalue is "
@@ -164,37 +169,127 @@ class Parameters(Strict):
         return matrix
 
     def sector_covariance(self, names: Sequence[str]) -> Floats:
-        """Cov(γ_k, γ_l) of the default-rate factors."""
+        """Cov(γ_k, γ_l) = σ_k·σ_l × sector_correlation, for the factors γ of mean 1 that scale default rates.
+
+        Parameters
+        ----------
+        names : sequence of str
+            The sectors.
+
+        Returns
+        -------
+        ndarray of shape (len(names), len(names))
+            Without a unit, in the order of `names`.
+
+        References
+        ----------
+        Bürgisser et al. (1999), eq. 12.
+        """
+        names = _checked_names(names)
         volatility = self.sector_values("default_volatility", names)
         return self._scaled_matrix("sector_correlation", names, volatility)
 
     def latent_covariance(self, names: Sequence[str]) -> Floats:
-        """The asset correlation between two obligors of sectors k and l."""
+        """√(ρ_k·ρ_l) × factor_correlation: the asset correlation between two obligors of sectors k and l.
+
+        Parameters
+        ----------
+        names : sequence of str
+            The sectors.
+
+        Returns
+        -------
+        ndarray of shape (len(names), len(names))
+            Correlations from −1 to 1, in the order of `names`. The diagonal holds each sector's ρ.
+
+        References
+        ----------
+        Frey et al. (2001), eq. 2, with one factor a sector.
+        """
+        names = _checked_names(names)
         loading = np.sqrt(self.sector_values("asset_correlation", names))
         return self._scaled_matrix("factor_correlation", names, loading)
 
     def collateral_factors(self, names: Sequence[str]) -> list[Collateral]:
-        return look_up(self.collateral, names, "collateral type")
+        """The severity factors of collateral types.
+
+        Parameters
+        ----------
+        names : sequence of str
+            The collateral types.
+
+        Returns
+        -------
+        list of Collateral
+            In the order of `names`.
+        """
+        return look_up(self.collateral, _checked_names(names), "collateral type")
 
     def collateral_covariance(self, names: Sequence[str]) -> Floats:
+        """Cov(Λ_r, Λ_s) = δ_r·δ_s × collateral_correlation, for the factors Λ of mean 1 that scale LGDs.
+
+        Parameters
+        ----------
+        names : sequence of str
+            The collateral types.
+
+        Returns
+        -------
+        ndarray of shape (len(names), len(names))
+            Without a unit, in the order of `names`.
+
+        References
+        ----------
+        Kurth et al. (2002), eq. 7, which has one such factor.
+        """
+        names = _checked_names(names)
         volatility = np.array([factor.severity_volatility for factor in self.collateral_factors(names)])
         return self._scaled_matrix("collateral_correlation", names, volatility)
 
     def _scaled_matrix(self, key: str, names: Sequence[str], scale: Floats) -> Floats:
-        # A name without variance needs no correlation.
-        active = np.flatnonzero(scale > 0)
+        """scale_k·scale_l × correlation. A name without variance needs no correlation."""
+        varying = np.flatnonzero(scale > 0)
         matrix = np.eye(len(names))
-        matrix[np.ix_(active, active)] = self.matrix(key, [names[index] for index in active.tolist()])
+        matrix[np.ix_(varying, varying)] = self.matrix(key, [names[index] for index in varying.tolist()])
         return matrix * np.outer(scale, scale)
 
 
+def _check_key(key: object, choices: tuple[str, ...]) -> None:
+    if not isinstance(key, str) or key not in choices:
+        raise InputError(f"key must be one of {', '.join(choices)} (it is {reprlib.repr(key)})")
+
+
+def _checked_names(names: object) -> list[str]:
+    """Any collection of names. One text alone would be read letter by letter."""
+    if isinstance(names, str | bytes) or not isinstance(names, Iterable):
+        raise InputError(f"names must be a list of names (it is {reprlib.repr(names)})")
+    return list(names)
+
+
 def look_up(known: Mapping[str, T], names: Iterable[str], kind: str, specific: T | None = None) -> list[T]:
-    """Find each name in any case and spacing. `specific` stands for an unlisted sector called Specific."""
+    """Find each name in any case and spacing, or raise InputError with all that are missing.
+
+    Parameters
+    ----------
+    known : mapping
+        Entries by name.
+    names : iterable of str
+    kind : str
+        What a name stands for in the error, such as "sector".
+    specific : optional
+        The entry for a sector called Specific, if `known` lacks it.
+
+    Returns
+    -------
+    list
+        The entries, in the order of `names`.
+    """
     by_key = {name_key(name): value for name, value in known.items()}
     if specific is not None:
         by_key.setdefault(SPECIFIC, specific)
     names = list(names)
-    if missing := [name for name in names if name_key(name) not in by_key]:
+    missing = [name for name in names if name_key(name) not in by_key]
+    if missing:
         remedy = "Correct the name or add it to the parameters"
         if kind == "sector":
             remedy += ", or map it with the setting portfolio.sector_map"
@@ -207,35 +302,60 @@ def look_up(known: Mapping[str, T], names: Iterable[str], kind: str, specific: T
 def expand_correlation(
     given: float | Mapping[str, Mapping[str, float]] | None, names: Sequence[str], key: str
 ) -> Floats:
-    """Expand one number or a nested map, of which either triangle is enough. No pair is assumed."""
+    """A correlation of a parameter file as a matrix. No pair is assumed, and validity is not checked.
+
+    Parameters
+    ----------
+    given : float, nested mapping or None
+        One number for all pairs, or a map of which either triangle is enough. A single name needs neither.
+    names : sequence of str
+        The rows and columns. Other names in the map are passed over.
+    key : str
+        The correlation's name, for errors.
+
+    Returns
+    -------
+    ndarray of shape (len(names), len(names))
+    """
+    if isinstance(given, Mapping):
+        return _from_nested_map(given, names, key)
     if given is None and len(names) > 1:
         raise InputError(f"the parameters lack {key}", "Give one number for all pairs, or a nested map")
+    matrix = np.full((len(names), len(names)), given or 0.0, dtype=np.float64)
+    np.fill_diagonal(matrix, 1)
+    return matrix
+
+
+def _from_nested_map(given: Mapping[str, Mapping[str, float]], names: Sequence[str], key: str) -> Floats:
+    index_of_key = {name_key(name): index for index, name in enumerate(names)}
+    # Folding a name is slow beside the rest, so each is folded once and not once a pair.
+    mentioned = set(given).union(*given.values())
+    index_of_name = {name: index_of_key.get(name_key(name)) for name in mentioned}
+    # NaN marks a pair that is not yet given, and differs from nothing.
     matrix = np.full((len(names), len(names)), np.nan)
     np.fill_diagonal(matrix, 1)
-    if not isinstance(given, Mapping):
-        return np.where(np.isnan(matrix), given or 0.0, matrix)
-    wanted = {name_key(name): index for index, name in enumerate(names)}
-    mentioned = {*given, *(name for row in given.values() for name in row)}
-    position = {name: wanted.get(name_key(name)) for name in mentioned}
-    for first, row in given.items():
-        for second, value in row.items():
-            i, j = position[first], position[second]
-            if i is None or j is None:
+    for first, entries in given.items():
+        row = index_of_name[first]
+        for second, value in entries.items():
+            column = index_of_name[second]
+            if row is None or column is None:
                 continue
-            if abs(matrix[i, j] - value) > 1e-9:
+            if abs(matrix[row, column] - value) > SYMMETRY_TOLERANCE:
                 raise InputError(
-                    f"{key} of '{first}' and '{second}' is both {matrix[i, j]:g} and {value:g}",
+                    f"{key} of '{first}' and '{second}' is both {matrix[row, column]:g} and {value:g}",
                     "Make the matrix symmetric, with 1 on its diagonal",
                 )
-            matrix[i, j] = matrix[j, i] = value
+            matrix[row, column] = value
+            matrix[column, row] = value
     if np.isnan(matrix).any():
         raise InputError(
-            Problem(f"{key} lacks the pair '{names[i]}' and '{names[j]}'", "Add it; 0 means independent")
-            for i, j in np.argwhere(np.triu(np.isnan(matrix)))
+            Problem(f"{key} lacks the pair '{names[row]}' and '{names[column]}'", "Add it; 0 means independent")
+            for row, column in np.argwhere(np.triu(np.isnan(matrix)))
         )
     return matrix
 
 
 def nested_map(matrix: Floats, names: Sequence[str]) -> dict[str, dict[str, float]]:
+    """A correlation matrix as a parameter file gives it: the reverse of `expand_correlation`."""
     rows = np.clip(matrix, -1, 1).tolist()
     return {name: dict(zip(names, row, strict=True)) for name, row in zip(names, rows, strict=True)}
