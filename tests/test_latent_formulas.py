@@ -1,9 +1,12 @@
-"""The latent-variable formulas, and the vasicek engine."""
+"""The latent-variable formulas, the vasicek engine, and the arguments of public formulas and of Parameters."""
+
+import inspect
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import book, one_sector, shared
+from helpers import MIXED, book, one_sector, shared
 from pytest import approx
 from scipy import integrate, stats
 
@@ -124,3 +127,150 @@ def test_irb_capital_stands_beside_the_figures():
     result = lossflow.calc(frame, one_sector(correlation=0.2), "vasicek")
     assert result.details["irb_capital"] == approx((92.32 + 56.40) / 12.5, abs=1e-3)
     assert result.at(0.999).capital == approx(90 * (0.145525 - 0.01), rel=1e-5)
+
+
+PAIR = {"pd1": 0.01, "pd2": 0.02}
+ONE_FACTOR = {"pd": 0.01, "asset_correlation": 0.2}
+# A valid value for every argument of every public formula.
+VALID_CALLS = {
+    latent.asset_correlation: PAIR | {"default_correlation": 0.1, "df": 10},
+    latent.conditional_default_probability: ONE_FACTOR | {"factor": -2},
+    latent.default_correlation: PAIR | {"asset_correlation": 0.2, "df": 10},
+    latent.default_count_distribution: ONE_FACTOR | {"obligors": 20, "df": 10},
+    latent.joint_default_probability: PAIR | {"asset_correlation": 0.2, "df": 10},
+    latent.tail_dependence: {"asset_correlation": 0.2, "df": 10},
+    latent.vasicek_cdf: ONE_FACTOR | {"loss_rate": 0.05},
+    latent.vasicek_pdf: ONE_FACTOR | {"loss_rate": 0.05},
+    latent.vasicek_quantile: ONE_FACTOR | {"level": 0.999},
+    lossflow.irb_capital: {"pd": 0.01, "lgd": 0.45, "irb_class": "corporate", "maturity_years": 3, "annual_sales": 20},
+}
+NOT_NUMBERS = ["high", "0.5", None, np.nan, [0.5, None], [0.5, "0.5"], [[0.5], [0.5, 0.5]], 0.5j, {}]
+OUT_OF_RANGE = {
+    "annual_sales": [-1],
+    "df": [0.5, 0, -np.inf, [4, 5]],
+    "factor": [],
+    "irb_class": ["sovereign", ["mortgage", "cards"], [["mortgage"], []], 1],
+    "maturity_years": [-1],
+    "obligors": [-1, 2.5, np.inf, [10, 20]],
+}
+NOT_FRACTIONS = [45, -2, [0.1, 45], np.inf]
+every_formula = pytest.mark.parametrize("formula", VALID_CALLS, ids=lambda formula: formula.__name__)
+
+
+def test_every_public_formula_and_argument_is_tried():
+    assert {formula.__name__ for formula in VALID_CALLS} == {*latent.__all__, "irb_capital"}
+    for formula, valid in VALID_CALLS.items():
+        assert set(valid) == set(inspect.signature(formula).parameters)
+
+
+@every_formula
+def test_a_bad_argument_is_refused_by_name(formula):
+    valid = VALID_CALLS[formula]
+    assert np.isfinite(formula(**valid)).all()
+    for name in valid:
+        for bad in (*NOT_NUMBERS, *OUT_OF_RANGE.get(name, NOT_FRACTIONS)):
+            with pytest.raises(lossflow.InputError, match=f"^{name} "):
+                formula(**valid | {name: bad})
+
+
+@every_formula
+def test_shapes_that_do_not_broadcast_are_refused_by_name(formula):
+    valid = VALID_CALLS[formula]
+    first, *others = valid
+    for other in others:
+        with pytest.raises(lossflow.InputError, match=rf"{other} (\(3,\)|must be one)|^{first} must be one"):
+            formula(**valid | {first: [valid[first]] * 2, other: [valid[other]] * 3})
+
+
+def test_a_percentage_is_recognised():
+    with pytest.raises(
+        lossflow.InputError, match=r"lgd must lie between 0 and 1 \(it is 45.0\). Give it as a fraction"
+    ):
+        lossflow.irb_capital(0.01, 45)
+
+
+@pytest.mark.parametrize("name", ["loss_rate", "asset_correlation"])
+@pytest.mark.parametrize("end", [0, 1])
+def test_the_density_refuses_the_ends_of_its_range(name, end):
+    with pytest.raises(lossflow.InputError, match=f"^{name} must lie strictly"):
+        latent.vasicek_pdf(**VALID_CALLS[latent.vasicek_pdf] | {name: end})
+
+
+@pytest.mark.parametrize(
+    "pds", [(0.01,), pd.Series([0.01]), pd.Series([0.01], dtype="Float64"), np.array([0.01], object), [Decimal("0.01")]]
+)
+def test_numbers_may_come_in_any_container(pds):
+    assert lossflow.irb_capital(pds, 0.45, pd.Series(["mortgage"])).tolist() == [
+        lossflow.irb_capital(0.01, 0.45, "mortgage")
+    ]
+
+
+def test_arguments_at_the_edge_of_their_range():
+    assert latent.default_count_distribution(0, 0.1, 0.2).tolist() == [1]
+    assert latent.default_count_distribution(2.0, 0.5, 0) == approx([0.25, 0.5, 0.25])
+    assert latent.conditional_default_probability(0.01, [[0], [0.2]], [-np.inf, np.inf]) == approx(
+        np.array([[0.01, 0.01], [1, 0]])
+    )
+    assert lossflow.irb_capital([], 0.45).shape == (0,)
+
+
+def documented_parameters(function):
+    """The names in the Parameters section of a numpy-style docstring."""
+    section = inspect.getdoc(function).partition("Parameters\n----------\n")[2].partition("\n\n")[0]
+    headings = [line.partition(" : ")[0] for line in section.splitlines() if not line.startswith(" ")]
+    return [name.lstrip("*") for heading in headings for name in heading.split(", ")]
+
+
+@every_formula
+def test_help_gives_a_formulas_parameters_result_and_source(formula):
+    assert documented_parameters(formula) == list(inspect.signature(formula).parameters)
+    assert {"Returns", "References"} <= set(inspect.getdoc(formula).splitlines())
+
+
+def test_help_gives_every_field_and_method_of_parameters():
+    schema = lossflow.Parameters.model_json_schema()
+    shown = " ".join(inspect.getdoc(lossflow.Parameters).split())
+    for section in (schema, *schema["$defs"].values()):
+        for name, field in section["properties"].items():
+            assert f"{name} {field['description']}" in shown
+    for name, method in vars(lossflow.Parameters).items():
+        if inspect.isfunction(method) and not name.startswith("_"):
+            assert ["self", *documented_parameters(method)] == list(inspect.signature(method).parameters)
+
+
+@pytest.mark.parametrize(
+    ("fields", "path"),
+    [
+        ({"sectors": {"a": {"asset_correlation": 20}}}, "sectors.a.asset_correlation"),
+        ({"sectors": {"a": {"default_volatility": np.nan}}}, "sectors.a.default_volatility"),
+        ({"sectors": None}, "sectors"),
+        ({"sector_correlation": "high"}, "sector_correlation"),
+        ({"factor_correlation": {"a": {"b": 50}}}, "factor_correlation.a.b"),
+        ({"macro": {"drivers": {}, "sectors": {}, "last_year": 2020, "year_end_month": 13}}, "macro.year_end_month"),
+        ({"sectorz": {}}, "sectorz"),
+    ],
+)
+def test_a_bad_field_of_parameters_is_refused_by_its_path(fields, path):
+    for make in (lossflow.Parameters, lossflow.Parameters(**MIXED).changed):
+        with pytest.raises(lossflow.InputError, match=f"^{path}: "):
+            make(**fields)
+
+
+def test_a_parameter_file_still_reports_each_fault_apart():
+    with pytest.raises(lossflow.InputError) as refusal:
+        lossflow.load(book([1.0], 0.01), {"sector_correlation": 50, "factor_correlation": 50})
+    keys = [problem.message.partition(":")[0] for problem in refusal.value.problems]
+    assert keys == ["sector_correlation", "factor_correlation"]
+
+
+@pytest.mark.parametrize("bad", ["abc", None, np.nan, 3])
+def test_methods_of_parameters_refuse_a_bad_argument_by_name(bad):
+    parameters = lossflow.Parameters(**MIXED)
+    for method, key in ((parameters.matrix, "sector_correlation"), (parameters.sector_values, "asset_correlation")):
+        with pytest.raises(lossflow.InputError, match=r"^key "):
+            method(bad, ["a"])
+        with pytest.raises(lossflow.InputError, match=r"^names "):
+            method(key, bad)
+    for name in ("sector_covariance", "latent_covariance", "collateral_factors", "collateral_covariance"):
+        with pytest.raises(lossflow.InputError, match=r"^names "):
+            getattr(parameters, name)(bad)

@@ -1,14 +1,35 @@
-"""Basel's internal-ratings-based capital formula, without the 1.06 factor and without input floors."""
+"""Basel's internal-ratings-based capital formula, without the 1.06 factor and without input floors.
+
+Unless a comment says otherwise, the constants are Basel II's own (paragraphs 272, 273 and 328 to 330).
+"""
 
 from __future__ import annotations
 
-import numpy as np
-from numpy.typing import ArrayLike
+import reprlib
 
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from lossflow.errors import InputError
 from lossflow.models.core.arrays import Floats
-from lossflow.models.formulas.latent import vasicek_quantile
+from lossflow.models.formulas import arguments
+from lossflow.models.formulas.single_factor import vasicek_quantile
 
 IRB_CLASSES = ("corporate", "mortgage", "revolving", "other_retail")
+CONFIDENCE_LEVEL = 0.999
+
+MORTGAGE_CORRELATION = 0.15
+REVOLVING_CORRELATION = 0.04
+# A corporate's correlation is lowered by up to this much, as its sales fall from large to small.
+LARGEST_SIZE_REDUCTION = 0.04
+SMALL_FIRM_SALES = 5  # millions of euros
+LARGE_FIRM_SALES = 50
+
+SHORTEST_MATURITY = 1  # years
+STANDARD_MATURITY = 2.5
+LONGEST_MATURITY = 5
+# The maturity adjustment has a pole at a PD of 3e-6, so it takes the PD at no less than Basel's floor of 0.03%.
+LOWEST_PD_FOR_MATURITY = 3e-4
 
 
 def irb_capital(
@@ -18,22 +39,88 @@ def irb_capital(
     maturity_years: ArrayLike = 2.5,
     annual_sales: ArrayLike = 50.0,
 ) -> Floats:
-    """Capital K per unit of EAD (Basel II, paragraphs 272, 273 and 328 to 330). The risk weight is 12.5·K.
+    """Basel's capital requirement K per unit of EAD. The risk weight is 12.5·K.
 
-    `annual_sales` is in millions of euros and lowers the correlation of corporates below 50. The maturity
-    adjustment has a pole at a PD of 3e-6, so it takes the PD at no less than Basel's floor of 0.03%.
+        K = LGD × [Φ((Φ⁻¹(PD) + √R·Φ⁻¹(0.999)) / √(1 − R)) − PD] × (1 + (M − 2.5)·b) / (1 − 1.5·b)
+
+    The asset correlation R follows from the class, the PD and the sales. The last factor, with
+    b = (0.11852 − 0.05478·ln PD)², applies to corporates only. Neither the 1.06 scaling factor nor a floor
+    on PD or LGD is applied, except that b takes the PD at no less than 0.03%.
+
+    Parameters
+    ----------
+    pd : array_like
+        The one-year default probability, as a fraction.
+    lgd : array_like
+        The loss given default, as a fraction of EAD: 0.45 for 45%.
+    irb_class : str or array_like of str, optional
+        "corporate", "mortgage", "revolving" or "other_retail".
+    maturity_years : array_like, optional
+        The effective maturity M in years, 0 or more. It counts as at least 1 and at most 5.
+    annual_sales : array_like, optional
+        A corporate's sales in millions of euros, 0 or more. They count as at least 5 and at most 50.
+
+    Returns
+    -------
+    ndarray
+        K as a fraction of EAD, in the arguments' broadcast shape.
+
+    References
+    ----------
+    Basel II, paragraphs 272 and 273 for corporates, and 328 to 330 for retail.
     """
-    probability, kind = np.asarray(pd, dtype=np.float64), np.asarray(irb_class)
-    if not np.isin(kind, IRB_CLASSES).all():
-        raise ValueError(f"irb_class must be one of {', '.join(IRB_CLASSES)}")
+    pd = arguments.fractions(pd, "pd")
+    lgd = arguments.fractions(lgd, "lgd")
+    classes = _checked_classes(irb_class)
+    maturity = arguments.numbers(maturity_years, "maturity_years", 0)
+    sales = arguments.numbers(annual_sales, "annual_sales", 0)
+    arguments.check_shapes(pd=pd, lgd=lgd, irb_class=classes, maturity_years=maturity, annual_sales=sales)
 
-    def blend(decay: float, at_high_pd: float, at_low_pd: float) -> Floats:
-        share = np.expm1(-decay * probability) / np.expm1(-decay)
-        return np.asarray(at_high_pd * share + at_low_pd * (1 - share))
+    downturn_pd = vasicek_quantile(CONFIDENCE_LEVEL, pd, _asset_correlation(pd, classes, sales))
+    maturity_adjustment = np.where(classes == "corporate", _maturity_adjustment(pd, maturity), 1)
+    return np.asarray(lgd * (downturn_pd - pd) * maturity_adjustment)
 
-    corporate = blend(50, 0.12, 0.24) - 0.04 * (1 - (np.clip(np.asarray(annual_sales), 5, 50) - 5) / 45)
-    correlation = np.select([kind == name for name in IRB_CLASSES], [corporate, 0.15, 0.04, blend(35, 0.03, 0.16)])
-    slope = (0.11852 - 0.05478 * np.log(np.maximum(probability, 3e-4))) ** 2
-    maturity = (1 + (np.clip(np.asarray(maturity_years), 1, 5) - 2.5) * slope) / (1 - 1.5 * slope)
-    unexpected = vasicek_quantile(0.999, probability, correlation) - probability
-    return np.asarray(np.asarray(lgd) * unexpected * np.where(kind == "corporate", maturity, 1))
+
+def _checked_classes(irb_class: ArrayLike) -> NDArray[np.str_]:
+    remedy = f"Use {', '.join(IRB_CLASSES)}"
+    try:
+        classes = np.asarray(irb_class, dtype=np.str_)
+    except ValueError:  # Rows of unequal length.
+        raise InputError(f"irb_class must be a name or an array (it is {reprlib.repr(irb_class)})", remedy) from None
+    unknown = classes[~np.isin(classes, IRB_CLASSES)]
+    if unknown.size:
+        raise InputError(f"irb_class '{unknown[0]}' is no IRB class", remedy)
+    return classes
+
+
+def _asset_correlation(pd: Floats, classes: NDArray[np.str_], sales: Floats) -> Floats:
+    """Basel's R for each loan's class."""
+    by_class = {
+        "corporate": _falling_with_pd(pd, highest=0.24, lowest=0.12, decay=50) - _size_reduction(sales),
+        "mortgage": np.array(MORTGAGE_CORRELATION),
+        "revolving": np.array(REVOLVING_CORRELATION),
+        "other_retail": _falling_with_pd(pd, highest=0.16, lowest=0.03, decay=35),
+    }
+    return np.select([classes == name for name in by_class], list(by_class.values()))
+
+
+def _falling_with_pd(pd: Floats, highest: float, lowest: float, decay: float) -> Floats:
+    """lowest·w + highest·(1 − w), with w = (1 − exp(−decay·PD)) / (1 − exp(−decay))."""
+    weight = np.expm1(-decay * pd) / np.expm1(-decay)
+    return np.asarray(lowest * weight + highest * (1 - weight))
+
+
+def _size_reduction(sales: Floats) -> Floats:
+    """0.04·(1 − (S − 5) / 45), for sales S from 5 to 50."""
+    counted_sales = np.clip(sales, SMALL_FIRM_SALES, LARGE_FIRM_SALES)
+    relative_size = (counted_sales - SMALL_FIRM_SALES) / (LARGE_FIRM_SALES - SMALL_FIRM_SALES)
+    return LARGEST_SIZE_REDUCTION * (1 - relative_size)
+
+
+def _maturity_adjustment(pd: Floats, maturity: Floats) -> Floats:
+    """(1 + (M − 2.5)·b) / (1 − 1.5·b): capital at the maturity M over capital at one year."""
+    slope = (0.11852 - 0.05478 * np.log(np.maximum(pd, LOWEST_PD_FOR_MATURITY))) ** 2
+    counted_maturity = np.clip(maturity, SHORTEST_MATURITY, LONGEST_MATURITY)
+    at_maturity = 1 + (counted_maturity - STANDARD_MATURITY) * slope
+    at_one_year = 1 + (SHORTEST_MATURITY - STANDARD_MATURITY) * slope
+    return np.asarray(at_maturity / at_one_year)
