@@ -121,6 +121,26 @@ def test_irb_risk_weights_of_basel_annex_5():
         assert 1250 * capital == approx(weights.to_numpy(), abs=0.0101)
 
 
+@pytest.mark.parametrize("maturity", [1, 2.5, 5])
+@pytest.mark.parametrize("probability", [1e-5, 1e-4, 2e-4])
+def test_irb_capital_has_no_floor_at_three_basis_points(probability, maturity):
+    """Basel II, paragraph 272, written out, since its tables stop at a PD of 0.03%. Only rounding may differ."""
+    weight = (1 - np.exp(-50 * probability)) / (1 - np.exp(-50))
+    rho = 0.12 * weight + 0.24 * (1 - weight)
+    slope = (0.11852 - 0.05478 * np.log(probability)) ** 2
+    downturn = stats.norm.cdf((stats.norm.ppf(probability) + rho**0.5 * stats.norm.ppf(0.999)) / (1 - rho) ** 0.5)
+    expected = 0.45 * (downturn - probability) * (1 + (maturity - 2.5) * slope) / (1 - 1.5 * slope)
+    assert lossflow.irb_capital(probability, 0.45, maturity_years=maturity) == approx(expected, rel=1e-10)
+
+
+@pytest.mark.parametrize("sales", [5, 50])
+@pytest.mark.parametrize("maturity", [1, 2.5, 5])
+def test_irb_capital_rises_from_zero_through_the_pole_of_the_maturity_adjustment(maturity, sales):
+    capital = lossflow.irb_capital([0, *np.geomspace(1e-9, 0.01, 2000)], 0.45, "corporate", maturity, sales)
+    assert capital[0] == 0
+    assert (np.diff(capital) > 0).all()
+
+
 def test_irb_capital_stands_beside_the_figures():
     """Basel II, annex 5, at PD 1% and LGD 45%: 92.32% for a corporate and 56.40% for a mortgage."""
     frame = book([100.0, 100.0], 0.01, lgd=0.45, irb_class=["", "Mortgage"])

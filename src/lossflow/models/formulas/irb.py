@@ -28,8 +28,10 @@ LARGE_FIRM_SALES = 50
 SHORTEST_MATURITY = 1  # years
 STANDARD_MATURITY = 2.5
 LONGEST_MATURITY = 5
-# The maturity adjustment has a pole at a PD of 3e-6, so it takes the PD at no less than Basel's floor of 0.03%.
-LOWEST_PD_FOR_MATURITY = 3e-4
+# lossflow's own. Basel's maturity adjustment has a pole at a PD of 2.9e-6, and is negative below it. Coming down
+# toward the pole, capital at five years turns to rise from a PD of 9.9e-6. So the adjustment is held just above
+# that point, and capital keeps falling to 0 with the PD.
+LOWEST_PD_FOR_MATURITY = 1e-5
 
 
 def irb_capital(
@@ -45,7 +47,8 @@ def irb_capital(
 
     The asset correlation R follows from the class, the PD and the sales. The last factor, with
     b = (0.11852 − 0.05478·ln PD)², applies to corporates only. Neither the 1.06 scaling factor nor a floor
-    on PD or LGD is applied, except that b takes the PD at no less than 0.03%.
+    on PD or LGD is applied, except that b takes the PD at no less than 0.001%: below that the formula
+    would give a safer loan more capital.
 
     Parameters
     ----------
