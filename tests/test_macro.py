@@ -1,0 +1,206 @@
+"""The macro route and macro stress, on a synthetic economy whose regression is known exactly.
+
+A sector's default rate is Φ(intercept + slopes · drivers + residual). The residuals are made orthogonal to the
+drivers and given an exact covariance, so least squares must return the generating values, up to rounding.
+"""
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import book
+from pytest import approx
+from scipy import special, stats
+
+import lossflow
+
+TRANSFORMS = {"Unemployment": "level", "House prices": "growth", "Interest rate": "change"}
+# The probit of each sector's default rate when the drivers are at their means.
+INTERCEPTS = np.array([-2.0, -2.4])
+# Drivers × sectors.
+SLOPES = np.array([[0.10, 0.05], [-0.02, -0.04], [0.08, 0.0]])
+RESIDUAL_COVARIANCE = np.array([[0.02, 0.012], [0.012, 0.03]])
+SECTORS = ["a", "b"]
+
+
+def synthetic_levels():
+    rng = np.random.default_rng(0)
+    levels = {
+        "Unemployment": rng.normal(6, 1.5, 46),
+        "House prices": 100 * np.cumprod(rng.normal(1.03, 0.05, 46)),
+        "Interest rate": rng.normal(4, 1, 46),
+    }
+    return pd.DataFrame(levels, pd.RangeIndex(1980, 2026, name="year"))
+
+
+def drivers_of(levels):
+    drivers = {
+        "Unemployment": levels["Unemployment"],
+        "House prices": 100 * levels["House prices"].pct_change(),
+        "Interest rate": levels["Interest rate"].diff(),
+    }
+    return pd.DataFrame(drivers).dropna()
+
+
+LEVELS = synthetic_levels()
+DRIVERS = drivers_of(LEVELS)
+PROBIT_COVARIANCE = SLOPES.T @ DRIVERS.cov().to_numpy() @ SLOPES + RESIDUAL_COVARIANCE
+SCENARIO = pd.DataFrame(
+    {
+        "Unemployment": [8.0, 11.0, 5.0],
+        "House prices": LEVELS["House prices"].iloc[-1] * np.array([0.95, 0.8, 0.9]),
+        "Interest rate": [5.0, 6.5, 4.0],
+    },
+    pd.RangeIndex(2026, 2029, name="year"),
+)
+SCENARIO_DRIVERS = drivers_of(pd.concat([LEVELS, SCENARIO])).loc[SCENARIO.index]
+LOANS = book([100.0, 300.0], [0.02, 0.005], SECTORS, lgd=0.5)
+
+
+def synthetic_rates(years=25):
+    """The default history is shorter than that of the drivers."""
+    centred = (DRIVERS - DRIVERS.mean())[-years:]
+    design = np.column_stack([np.ones(years), centred])
+    noise = np.random.default_rng(1).standard_normal((years, len(SECTORS)))
+    orthonormal = np.linalg.qr(np.column_stack([design, noise])).Q[:, -len(SECTORS) :]
+    degrees_of_freedom = years - design.shape[1]
+    residuals = np.sqrt(degrees_of_freedom) * orthonormal @ np.linalg.cholesky(RESIDUAL_COVARIANCE).T
+    rates = special.ndtr(INTERCEPTS + centred.to_numpy() @ SLOPES + residuals)
+    return pd.DataFrame(rates, centred.index, SECTORS)
+
+
+def quarterly(levels):
+    """Four unequal quarters around each yearly mean."""
+    quarters = levels.loc[levels.index.repeat(4)].mul(np.tile([0.97, 0.99, 1.01, 1.03], len(levels)), axis=0)
+    dates = [f"{year} Q{quarter}" for year in levels.index for quarter in (1, 2, 3, 4)]
+    return quarters.set_axis(pd.Index(dates, name="Date")).reset_index()
+
+
+@pytest.fixture
+def estimate(write):
+    def from_rates(rates, levels=LEVELS, route="macro", bootstrap=0, **settings):
+        macro = {"history_file": str(write("macro.csv", quarterly(levels))), "drivers": TRANSFORMS}
+        calibration = {"route": route, "macro": macro, "bootstrap": bootstrap, **settings}
+        return lossflow.estimate(rates, config={"calibration": calibration})
+
+    return from_rates
+
+
+@pytest.fixture
+def parameters(estimate):
+    """A calibration by the history route, which fits the macro model too."""
+    return estimate(synthetic_rates(), route="history").parameters
+
+
+def expected_losses_in(year):
+    """Each loan's expected loss given the year's drivers, by quadrature over the residual."""
+    moves = (SCENARIO_DRIVERS.loc[year] - DRIVERS.mean()).to_numpy() @ SLOPES
+    # E[Φ(threshold + X)] = Φ(threshold / √(1 + Var X)), so these thresholds give the book's PDs over all years.
+    thresholds = special.ndtri(LOANS.pd.to_numpy()) * np.sqrt(1 + np.diag(PROBIT_COVARIANCE))
+    nodes, weights = np.polynomial.hermite_e.hermegauss(20)
+    residuals = np.outer(nodes, np.sqrt(np.diag(RESIDUAL_COVARIANCE)))
+    pds = np.average(special.ndtr(thresholds + moves + residuals), axis=0, weights=weights)
+    return pds * (LOANS.ead * LOANS.lgd).to_numpy()
+
+
+def test_the_regression_returns_the_generating_slopes_and_residuals(estimate):
+    found = estimate(synthetic_rates())
+    for k, name in enumerate(SECTORS):
+        response = found.parameters.macro.sectors[name]
+        unexplained = RESIDUAL_COVARIANCE[k, k] / special.ndtri(synthetic_rates()[name]).var()
+        assert response.slopes == approx(dict(zip(TRANSFORMS, SLOPES[:, k], strict=True)), abs=1e-10)
+        assert response.residual_variance == approx(RESIDUAL_COVARIANCE[k, k])
+        assert found.diagnostics["regressions"][name]["adjusted_r_squared"] == approx(1 - unexplained)
+    assert [warning for warning in found.warnings if "macro model" in warning] == []
+
+
+def test_asset_correlations_take_the_drivers_whole_history(estimate):
+    """Default is ε < intercept + X, so the latent variable is ε − X, whose variance is 1 + Var X."""
+    deviation = np.sqrt(1 + np.diag(PROBIT_COVARIANCE))
+    latent_covariance = estimate(synthetic_rates()).parameters.latent_covariance(SECTORS)
+    assert latent_covariance == approx(PROBIT_COVARIANCE / np.outer(deviation, deviation))
+
+
+def test_gamma_sectors_get_the_moments_of_the_modelled_rates(estimate):
+    """By Gauss-Hermite quadrature over both probits, which is exact to rounding for so smooth an integrand."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(30)
+    normals = np.stack(np.meshgrid(nodes, nodes), axis=-1).reshape(-1, 2)
+    mass = np.outer(weights, weights).ravel()
+    rates = special.ndtr(INTERCEPTS + normals @ np.linalg.cholesky(PROBIT_COVARIANCE).T)
+    means = np.average(rates, axis=0, weights=mass)
+    parameters = estimate(synthetic_rates()).parameters
+    assert [parameters.sectors[name].mean_default_rate for name in SECTORS] == approx(means)
+    assert parameters.sector_covariance(SECTORS) == approx(np.cov((rates / means).T, aweights=mass, ddof=0))
+
+
+def test_slope_intervals_are_those_of_resampling_the_years(estimate):
+    """Against scipy's bootstrap. With 2,000 resamples a side, ends differ by about 2% of the width; 8% is allowed."""
+    rates = synthetic_rates()
+    design = np.column_stack([np.ones(len(rates)), DRIVERS.loc[rates.index]])
+    probit = special.ndtri(rates.a.to_numpy())
+
+    def slopes(rows):
+        return np.linalg.lstsq(design[rows], probit[rows])[0][1:]
+
+    peer = stats.bootstrap(
+        (np.arange(len(rates)),), slopes, n_resamples=2000, confidence_level=0.9, method="percentile", rng=0
+    )
+    found = estimate(rates, bootstrap=2000, block_years=1, confidence=0.9)
+    intervals = found.diagnostics["regressions"]["a"]["slope_intervals"]
+    for name, low, high in zip(TRANSFORMS, *peer.confidence_interval, strict=True):
+        assert intervals[name] == approx([low, high], abs=0.08 * (high - low))
+
+
+def test_years_without_defaults_take_a_floor_and_a_bad_fit_is_named(estimate):
+    """The floor is half the lowest rate or a tenth of the mean, whichever is less."""
+    rates = synthetic_rates().assign(rare=0.0)
+    rates.loc[2010, "rare"] = 0.05
+    found = estimate(rates)
+    floored = rates.rare.replace(0, rates.rare.mean() / 10)
+    design = np.column_stack([np.ones(len(rates)), DRIVERS.loc[rates.index]])
+    slopes = np.linalg.lstsq(design, special.ndtri(floored))[0][1:]
+    assert list(found.parameters.macro.sectors["rare"].slopes.values()) == approx(slopes)
+    [warning] = [warning for warning in found.warnings if "fit it badly" in warning]
+    assert "'rare'" in warning
+
+
+def test_a_regression_that_the_data_cannot_carry_is_refused(estimate):
+    with pytest.raises(lossflow.InputError, match="'a' does not vary over 7 years"):
+        estimate(synthetic_rates()[-6:])
+    with pytest.raises(lossflow.InputError, match="follows from the others"):
+        estimate(synthetic_rates(), LEVELS.assign(Unemployment=2 * DRIVERS["Interest rate"]))
+
+
+@pytest.mark.parametrize(("asked", "year"), [(None, 2027), (2026, 2026), (2028, 2028)])
+def test_a_scenario_gives_the_pds_of_its_worst_year_or_of_the_one_asked_for(parameters, write, asked, year):
+    """Growth and change in the first year start from the last year of the history."""
+    path = str(write("scenario.csv", quarterly(SCENARIO)))
+    found = lossflow.stress(lossflow.load(LOANS, parameters), macro_file=path, macro_year=asked)
+    assert found["macro"]["year"] == year
+    assert found["macro"]["drivers"] == approx(SCENARIO_DRIVERS.loc[year].to_dict())
+    assert found["stressed"]["expected_loss"] == approx(expected_losses_in(year).sum())
+
+
+def test_a_scenario_for_one_sector_leaves_the_other(parameters, write):
+    path = str(write("scenario.csv", quarterly(SCENARIO)))
+    found = lossflow.stress(lossflow.load(LOANS, parameters), macro_file=path, sectors=["b"])
+    assert found["stressed"]["expected_loss"] == approx(100 * 0.5 * 0.02 + expected_losses_in(2027)[1])
+
+
+def test_a_scenario_year_needs_all_its_quarters_and_the_year_before(parameters, write):
+    position = lossflow.load(LOANS, parameters)
+    unfinished = str(write("unfinished.csv", quarterly(SCENARIO)[:-1]))
+    with pytest.raises(lossflow.InputError, match=r"no such complete year; it has \[2026, 2027\]"):
+        lossflow.stress(position, macro_file=unfinished, macro_year=2028)
+    late = lossflow.stress(position, macro_file=str(write("late.csv", quarterly(SCENARIO.loc[2027:]))))
+    assert late["macro"]["expected_loss_by_year"] == approx({"2028": expected_losses_in(2028).sum()})
+    assert any("2027 is left out" in warning for warning in late["stressed"]["warnings"])
+
+
+def test_the_macro_model_passes_from_estimate_to_stress_in_a_parameter_file(cli, write):
+    write("macro.csv", quarterly(LEVELS))
+    calibration = {"route": "macro", "macro": {"history_file": "macro.csv", "drivers": TRANSFORMS}, "bootstrap": 0}
+    settings = write("settings.yaml", {"calibration": calibration})
+    cli("estimate", write("rates.csv", synthetic_rates().reset_index()), "--config", settings, "--out", "params.yaml")
+    scenario = "--macro", write("scenario.csv", quarterly(SCENARIO)), "--macro-year", 2026
+    found = cli("stress", write("book.csv", LOANS), "--params", "params.yaml", *scenario, "--json").json
+    assert found["stressed"]["expected_loss"] == approx(expected_losses_in(2026).sum())
