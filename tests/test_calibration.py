@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import mixed_book, shared, yearly_rates
+from helpers import book, mixed_book, shared, yearly_rates
 from pytest import approx
 from scipy import optimize, special, stats
 
@@ -19,6 +19,16 @@ def estimate(history=(), reading=None, **settings):
 
 def values(found, key="default_volatility"):
     return {name: getattr(sector, key) for name, sector in found.parameters.sectors.items()}
+
+
+def assert_both_families_give_the_volatility(found, name):
+    """In a granular book at the sector's mean default rate, UL is σ × EL. Poisson defaults add Σ PD·EAD² to UL²."""
+    sector = found.parameters.sectors[name]
+    frame = book(np.ones(100), sector.mean_default_rate, name)
+    expected_loss = 100 * sector.mean_default_rate
+    systematic = sector.default_volatility * expected_loss
+    assert lossflow.calc(frame, found.parameters, "vasicek").unexpected_loss == approx(systematic)
+    assert lossflow.calc(frame, found.parameters).unexpected_loss ** 2 == approx(systematic**2 + expected_loss)
 
 
 def test_moments_are_pandas_pairwise_statistics_and_1970_decides_fire():
@@ -91,7 +101,9 @@ def test_a_series_that_tells_nothing_is_refused_or_pooled(series, reason):
     found = estimate(frame, fallback="pooled")
     assert values(found)["d"] == approx(np.mean(list(values(estimate(yearly_rates())).values())))
     assert reason in found.warnings[0]
-    assert lossflow.calc(mixed_book().assign(sector="d"), found.parameters, "vasicek").unexpected_loss > 0
+    pooled_correlation = yearly_rates()[list("abc")].corr().to_numpy()[np.triu_indices(3, 1)].mean()
+    assert found.parameters.matrix("sector_correlation", list("dabc"))[0, 1:] == approx(pooled_correlation)
+    assert_both_families_give_the_volatility(found, "d")
 
 
 def test_nearest_correlation_is_highams_example():
@@ -107,27 +119,35 @@ def test_more_sectors_than_years_with_gaps_repair_and_shrinkage():
         np.where(rng.random((15, 96)) < 0.05, np.nan, rates), range(1985, 2000), [f"s{k}" for k in range(96)]
     )
     raw, shrunk = (estimate(frame, shrinkage=x, bootstrap=0) for x in (0, "auto"))
-    assert raw.diagnostics["repairs"]["sector_correlation"]["smallest_eigenvalue"] < 0
-    assert "largest change" in raw.warnings[0]
+    pairwise, repaired = frame.corr().to_numpy(), raw.parameters.matrix("sector_correlation", list(frame))
+    assert raw.diagnostics["repairs"]["sector_correlation"]["smallest_eigenvalue"] == approx(
+        np.linalg.eigvalsh(pairwise)[0]
+    )
+    assert np.linalg.eigvalsh(repaired)[0] > -1e-9
+    moved_most = np.abs(repaired - pairwise).argmax()
+    assert f"from {pairwise.flat[moved_most]:.3f} to {repaired.flat[moved_most]:.3f}" in raw.warnings[0]
     errors = [
         np.abs(x.parameters.matrix("sector_correlation", list(frame)) - 0.48)[np.triu_indices(96, 1)].std()
         for x in (raw, shrunk)
     ]
     assert errors[1] < errors[0] / 2
-    book = mixed_book(500).assign(sector=np.resize(list(frame), 500))
-    assert lossflow.calc(book, raw.parameters, "gaussian").unexpected_loss == approx(
-        lossflow.calc(book, raw.parameters).unexpected_loss, rel=0.15
-    )
+    # One loan a sector, so each pair's covariance of defaults follows from the repaired, singular matrix.
+    simulated = lossflow.calc(book(np.ones(96), 0.02, list(frame)), raw.parameters, "gaussian", scenarios=40_000)
+    asset_correlations = raw.parameters.latent_covariance(list(frame))
+    np.fill_diagonal(asset_correlations, 1)
+    variance = (latent.joint_default_probability(0.02, 0.02, asset_correlations) - 0.02**2).sum()
+    assert simulated.unexpected_loss == approx(variance**0.5, abs=4 * simulated.details["unexpected_loss_se"])
 
 
 def test_persistence_is_reported_and_can_be_corrected():
-    frame = pd.DataFrame({"year": range(2000, 2024), "a": 0.02 + 0.01 * np.sin(np.arange(24) / 2.5)})
+    frame = pd.DataFrame({"year": range(2000, 2024), "a": 0.02 + 0.01 * np.sin(np.arange(24) / 1.5)})
     plain, corrected = (estimate(frame, correct_autocorrelation=x) for x in (False, True))
     centred = frame.a - frame.a.mean()
-    assert plain.diagnostics["series"]["a"]["autocorrelation"] == approx(
-        (centred * centred.shift()).sum() / (centred**2).sum()
-    )
-    assert values(corrected)["a"] > 1.1 * values(plain)["a"]
+    persistence = (centred * centred.shift()).sum() / (centred**2).sum()
+    assert plain.diagnostics["series"]["a"]["autocorrelation"] == approx(persistence)
+    # To first order, T years of an AR(1) show the share 1 − 2a / ((1 − a)·T) of its variance.
+    share_seen = 1 - 2 * persistence / ((1 - persistence) * len(frame))
+    assert values(corrected)["a"] == approx(values(plain)["a"] / share_seen**0.5)
 
 
 def test_given_asset_correlations_through_the_merton_link(write):
@@ -175,10 +195,7 @@ def test_the_macro_route_on_fred_against_least_squares():
     variance = slopes[:2] @ x.cov() @ slopes[:2] + squares[0] / (len(rates) - 3)
     assert list(found.parameters.macro.sectors["DRSFRMACBS"].slopes.values()) == approx(slopes[:2], rel=2e-3)
     assert values(found, "asset_correlation")["DRSFRMACBS"] == approx(variance / (1 + variance), rel=2e-3)
-    book = mixed_book().assign(sector="DRSFRMACBS")
-    assert all(
-        lossflow.calc(book, found.parameters, engine).unexpected_loss > 0 for engine in ("creditriskplus", "gaussian")
-    )
+    assert_both_families_give_the_volatility(found, "DRSFRMACBS")
 
 
 def test_severity_by_collateral_type_and_joint_states():

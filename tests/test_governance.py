@@ -26,10 +26,12 @@ def test_a_calibrations_life(cli, write):
     assert (first["status"], again["calibration_id"], again["unchanged"]) == ("approved", first["calibration_id"], True)
 
     second = calibrate(years[:21])
-    crisis = calibrate(years.assign(a=years.a.where(years.year < 2026, 0.2)))
+    crisis_rates = years.a.where(years.year < 2026, 0.2)
+    crisis = calibrate(years.assign(a=crisis_rates))
     assert (second["status"], crisis["status"]) == ("approved", "held")
-    assert "default_volatility of a went from" in crisis["warnings"][0]
     sigmas = [found["sectors"]["a"]["default_volatility"] for found in (first, second, crisis)]
+    assert sigmas == pytest.approx([rates.std() / rates.mean() for rates in (years.a[:20], years.a[:21], crisis_rates)])
+    assert f"default_volatility of a went from {sigmas[1]:.3g} to {sigmas[2]:.3g}" in crisis["warnings"][0]
     assert [volatility_in_force(day) for day in ("2025-12-30", "2025-12-31", "2027-01-31")] == [
         sigmas[0],
         sigmas[1],
@@ -43,7 +45,8 @@ def test_a_calibrations_life(cli, write):
     cli("calibration", "approve", "latest", "--reason", "The crisis is real", "--by", "Model risk")
     assert volatility_in_force("2027-01-31") == sigmas[2]
     assert "The crisis is real" in Path(crisis["report"]).read_text()
-    assert "stale" in lossflow.load(mixed_book().assign(as_of="2029-01-31")).warnings[0]
+    [stale] = lossflow.load(mixed_book().assign(as_of="2029-01-31")).warnings
+    assert "stale: its data ends on 2026-12-31, 25 months" in stale
 
     cli("calibration", "reject", crisis["calibration_id"], "--reason", "A typing error after all")
     assert volatility_in_force("2027-01-31") == sigmas[1]

@@ -45,7 +45,8 @@ def test_each_snapshot_is_run_exactly_once(write, workspace):
         write("workspace/inbox/.running/left by a crash.csv", mixed_book(seed=2)),
     )
     assert sweep() == {"april.csv": "done", "march again.csv": "duplicate", "left by a crash.csv": "done"}
-    assert lossflow.sql("SELECT count(*) AS loans FROM loans GROUP BY run_id").loans.tolist() == [300] * 3
+    exposures = lossflow.sql("SELECT sum(ead) AS ead FROM loans GROUP BY run_id").ead
+    assert sorted(exposures) == pytest.approx(sorted(mixed_book(seed=seed).ead.sum() for seed in range(3)))
 
 
 def test_passing_faults_are_retried_and_bad_data_is_not(http_server):
@@ -74,9 +75,12 @@ def test_events_reach_prefect_and_the_webhook(http_server, prefect_server):
     lossflow.calibrate(yearly_rates(6), config=config)
     with pytest.raises(lossflow.InputError):
         lossflow.run(mixed_book(), config=config)
-    assert lossflow.run(mixed_book(), history=yearly_rates(), config=config)["limits"]["breaches"]
+    breaches = lossflow.run(mixed_book(), history=yearly_rates(), config=config)["limits"]["breaches"]
+    shares = mixed_book().groupby("sector").ead.sum() / mixed_book().ead.sum()
+    assert {breach["name"]: breach["share"] for breach in breaches} == pytest.approx(shares.to_dict())
     names = ["lossflow.calibration.held", "lossflow.run.refused", "lossflow.limit.breached"]
     assert [(post["event"], post["path"]) for post in posted] == [(name, "/secret-token") for name in names]
+    assert f"{shares.idxmax()} holds {shares.max():.2%}" in posted[-1]["text"]
     assert "secret-token" not in lossflow.sql("SELECT * FROM attempts").to_json()
     assert not any(b"secret-token" in path.read_bytes() for path in Workspace.at().archive.iterdir())
 

@@ -110,10 +110,8 @@ def test_the_four_fred_files_load_together():
     found = history(shared("data/history/fred"), unit="percent", rates="annualised")
     cards = pd.read_csv(shared("data/history/fred/DRCCLACBS.csv"))
     assert found.rates.count().to_dict() == {"DRBLACBS": 39, "DRCCLACBS": 32, "DRFAPGACBS": 33, "DRSFRMACBS": 32}
-    # Compounding differs from the plain mean in the second order only.
-    assert found.rates.DRCCLACBS[2009] == approx(
-        cards[cards.DATE.str.endswith("2009")].DRCCLACBS.mean() / 100, rel=1e-4
-    )
+    quarters = cards[cards.DATE.str.endswith("2009")].DRCCLACBS / 100
+    assert found.rates.DRCCLACBS[2009] == approx(1 - (1 - quarters).prod() ** 0.25, rel=1e-12)
 
 
 def test_moodys_and_sp_as_they_are():

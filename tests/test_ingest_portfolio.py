@@ -184,9 +184,12 @@ def test_totals_never_count_and_an_obligor_may_be_called_total(read):
     assert portfolio.loans.obligor_id.tolist() == ["Total SA", "y", "TOTAL", "z"]
     assert "Skipped as a total: rows 4, 7, 8." in portfolio.readings
     fill = {"fill": {"pd": 0.01, "lgd": 0.4, "sector": "a"}}
-    assert len(read("obligor_id,ead\nx,10\ny,20\nTotal,30\n", **fill).loans) == 2
-    assert len(read("obligor_id,ead\nx,10\nx Total,10\ny,20\ny Total,20\nGrand Total,30\n", **fill).loans) == 2
-    assert len(read("obligor_id,ead\nTotal,30\nx,10\ny,20\n", **fill).loans) == 2
+    for text in (
+        "obligor_id,ead\nx,10\ny,20\nTotal,30\n",
+        "obligor_id,ead\nx,10\nx Total,10\ny,20\ny Total,20\nGrand Total,30\n",
+        "obligor_id,ead\nTotal,30\nx,10\ny,20\n",
+    ):
+        assert read(text, **fill).loans[["obligor_id", "ead"]].to_numpy().tolist() == [["x", 10], ["y", 20]]
     assert "not the sum" in refusal(read, "obligor_id,ead\nx,10\ny,20\nTotal,45\n", **fill)
     assert "not the sum" in refusal(read, "obligor_id,ead\nx,10\ny,20\nTotal exposure,30.5\n", **fill)
 
@@ -264,7 +267,7 @@ def test_quarantine_up_to_a_share_of_exposure(read):
         (1, 950),
     ]
     assert list(portfolio.rejections()) == [3, 4]
-    assert "in quarantine" in portfolio.warnings[0]
+    assert "2 bad rows with exposure of 50 are in quarantine" in portfolio.warnings[0]
 
 
 def test_quarantined_rows_are_stored_and_written(write, prefect_server):
@@ -433,7 +436,7 @@ def test_complete_subtotals_above_or_below_groups_of_any_size(read, label, above
         rows.insert(0 if above else len(rows), f"{label.format(sector)},{sum(amounts)},0.4,0.01,{sector}")
         lines += rows
     text = HEAD + "\n".join([*lines, "Gesamtergebnis,6337,0.4,0.01,Energy"])
-    assert read(text).loans.ead.sum() == 6337
+    assert read(text).loans.ead.tolist() == [amount for amounts in groups.values() for amount in amounts]
     if label != "{}":
         assert "not the sum" in refusal(read, text.replace(",300,", ",310,"))
 

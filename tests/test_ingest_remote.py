@@ -106,9 +106,10 @@ def test_passwords_reach_no_log_store_or_report(cli, write, postgresql, prefect_
     assert "no connection" in printed[-1].err
     assert lossflow.replay()["identical"]
     seen = [outcome.out + outcome.err for outcome in printed]
-    seen += [
-        httpx.post(f"{prefect_server}/{kind}/filter").text for kind in ("flow_runs", "task_runs", "logs", "events")
-    ]
+    for kind in ("flow_runs", "task_runs", "logs", "events"):
+        seen.append(httpx.post(f"{prefect_server}/{kind}/filter").raise_for_status().text)
     seen += [lossflow.sql(f"SELECT * FROM {table}").to_json() for table in ("attempts", "inputs", "outcomes")]
     seen += [path.read_text("latin-1") for path in workspace.rglob("*") if path.is_file()]
+    address = postgresql.rpartition("@")[2]
+    assert any(address in text for text in seen), "the search must cover text that names the database"
     assert not any(PASSWORD in text for text in seen)
