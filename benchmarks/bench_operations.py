@@ -71,7 +71,7 @@ def store_runs(count):
     for _ in range(count):
         with attempting("run", {"trigger": "benchmark", "arguments": {}}, config, workspace, None) as attempt:
             running.previous_run(attempt, small)
-            running.store_run(attempt, running.Basis(small.parameters), results, sections, [])
+            running.store_run(attempt, running.Basis(small.parameters), results, sections)
 
 
 def list_runs():

@@ -91,8 +91,8 @@ def outcome(case, years):
     var = lossflow.Position(truth.portfolio, found.parameters, truth.settings).calc().levels[0].var
     volatility_low, volatility_high = found.diagnostics.intervals.default_volatility["s0"]
     correlations = found.diagnostics.intervals.sector_correlation
-    [bounds] = parameter_intervals(truth.book, found.parameters, found.resamples, truth.settings.options)["levels"]
-    var_low, var_high = bounds["var"]
+    [bounds] = parameter_intervals(truth.edited(parameters=found.parameters), found.resamples).levels
+    var_low, var_high = bounds.var
     return Outcome(
         volatility_error=found.parameters.sectors["s0"].default_volatility / VOLATILITY - 1,
         correlation_error=found.parameters.sector_correlation["s0"]["s1"] - true_correlation,

@@ -4,6 +4,7 @@ from typing import Any
 
 from prefect import flow
 
+from lossflow.pipeline.results import Calibration
 from lossflow.tasks import calibration as steps
 from lossflow.tasks.recording import finished, recorded, retrying
 
@@ -15,7 +16,7 @@ def calibration_flow(
     workspace: str | None = None,
     overrides: dict[str, Any] | None = None,
     trigger: str = "prefect",
-) -> dict[str, Any]:
+) -> Calibration:
     """History to a stored, versioned calibration. Without `history`, the settings' history.sources are read."""
     with recorded("calibration", {"history": history or []}, config, workspace, overrides, trigger) as attempt:
         [evidence] = finished(retrying(steps.ingest_history, attempt).submit(attempt, history or []))
@@ -23,4 +24,5 @@ def calibration_flow(
             steps.gate_history.submit(attempt, evidence), steps.estimate_parameters.submit(attempt, evidence)
         )
         [stored] = finished(retrying(steps.store_calibration, attempt).submit(attempt, evidence, estimate, checks))
-        return dict(retrying(steps.report_calibration, attempt).submit(attempt, stored).result())
+        calibration: Calibration = retrying(steps.report_calibration, attempt).submit(attempt, stored).result()
+        return calibration

@@ -1,7 +1,5 @@
 """The inbox flow. It may be started any number of times: each snapshot is still run once."""
 
-from typing import Any
-
 from prefect import flow
 
 from lossflow.analysis.settings import load_settings
@@ -15,7 +13,7 @@ from lossflow.store.database import StoreBusyError
 
 
 @flow(name="lossflow-inbox", persist_result=False)
-def inbox_flow(workspace: str | None = None, config: str | None = None) -> list[dict[str, Any]]:
+def inbox_flow(workspace: str | None = None, config: str | None = None) -> list[dict[str, str]]:
     """Run every finished snapshot in the workspace's inbox on the calibration in force."""
     settings = load_settings(config, workspace)
     store, handled = open_store(workspace, settings), []
@@ -28,7 +26,7 @@ def inbox_flow(workspace: str | None = None, config: str | None = None) -> list[
                     run = portfolio_flow(
                         str(path), config=config, workspace=str(store.workspace.root), trigger=inbox.TRIGGER
                     )
-                    folder, note = "done", f"Run as {run['run_id']}: {run['report']}"
+                    folder, note = "done", f"Run as {run.run_id}: {run.report}"
             except StoreBusyError:
                 raise  # The file stays claimed, for the next sweep.
             except Exception as error:

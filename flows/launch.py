@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import logging
 import os
 from collections.abc import Iterator, Mapping
@@ -10,15 +11,21 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
 
+from lossflow.analysis.arguments import public
+from lossflow.analysis.estimation import Histories, as_list
+from lossflow.analysis.positions import Params, read_settled_parameters
+from lossflow.analysis.settings import Config, load_settings
 from lossflow.errors import InputError, TransientError
 from lossflow.flows.server import Server, is_healthy
+from lossflow.ingest.documents import anchored
+from lossflow.ingest.sources.opening import Location, Sources, TableInput, absolute
+from lossflow.ingest.sources.remote import parquet_bytes
+from lossflow.notes import notes_document
+from lossflow.schemas.settings import Settings
 from lossflow.workspace import Workspace
 
 if TYPE_CHECKING:
-    from lossflow.analysis.calculation import Params
-    from lossflow.analysis.estimation import Histories
-    from lossflow.analysis.settings import Config
-    from lossflow.ingest.sources.opening import Location, TableInput
+    from lossflow.pipeline.results import Calibration, Run
 
 progress = logging.getLogger("lossflow.progress")
 TEMPORARY = {
@@ -70,12 +77,27 @@ def orchestrated(workspace: Workspace) -> Iterator[None]:
     great_expectations()
     if url is None:
         _temporary[-1].wait_until_ready()
-    with temporary_settings({PREFECT_API_URL: url or _temporary[-1].url}):
+    with temporary_settings({PREFECT_API_URL: url or _temporary[-1].url}), _without_prefects_log():
         if fault := get_client(sync_client=True).api_healthcheck():
             raise TransientError(
                 f"Prefect's server at {url} does not answer ({fault}). Start it, or unset PREFECT_API_URL."
             )
         yield
+
+
+@contextmanager
+def _without_prefects_log() -> Iterator[None]:
+    """Keep Prefect's log out of a notebook or a script's output, unless its level was set. It still goes to the UI."""
+    logger = logging.getLogger("prefect")
+    silence = logging.NullHandler()
+    propagated = logger.propagate
+    logger.propagate = propagated and "PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL" in os.environ
+    logger.addHandler(silence)
+    try:
+        yield
+    finally:
+        logger.removeHandler(silence)
+        logger.propagate = propagated
 
 
 class _Arguments:
@@ -85,8 +107,6 @@ class _Arguments:
         self.folder, self.count = Path(folder), 0
 
     def table(self, given: TableInput, name: str) -> str:
-        from lossflow.ingest.sources.opening import absolute
-        from lossflow.ingest.sources.remote import parquet_bytes
 
         return (
             absolute(given)
@@ -95,24 +115,22 @@ class _Arguments:
         )
 
     def histories(self, given: Histories) -> list[str]:
-        from lossflow.analysis.estimation import as_list
 
         return [self.table(part, "history") for part in as_list(given)]
 
     def config(self, given: Config, workspace: Workspace) -> str | None:
-        from lossflow.analysis.settings import load_settings
 
         if given is None or isinstance(given, str | os.PathLike):
             return None if given is None else self.table(given, "")
         return self._file("settings.json", load_settings(given, workspace).model_dump_json(exclude_unset=True).encode())
 
     def params(self, given: Params | None) -> str | None:
-        from lossflow.ingest.documents import read_parameters
-        from lossflow.ingest.sources.opening import Sources
 
         if given is None or isinstance(given, str | os.PathLike):
             return None if given is None else self.table(given, "")
-        return self._file("parameters.json", read_parameters(given, Sources(), []).model_dump_json().encode())
+        parameters, notes = read_settled_parameters(given, Settings(), Sources())
+        document = parameters.model_dump(mode="json") | (notes_document(notes) if notes else {})
+        return self._file("parameters.json", json.dumps(document).encode())
 
     def _file(self, name: str, content: bytes) -> str:
         self.count += 1
@@ -122,10 +140,28 @@ class _Arguments:
         return str(path)
 
 
+@public()
 def calibrate(
     history: Histories = (), *, config: Config = None, workspace: Location | None = None, trigger: str = "python"
-) -> dict[str, Any]:
-    """Estimate, gate and store a calibration. Returns what `lossflow calibrate --json` prints."""
+) -> Calibration:
+    """Estimate, check and store a calibration, through Prefect.
+
+    Parameters
+    ----------
+    history : DataFrame, path or URL, or a list of them
+        Default rates by period and sector, as fractions unless a header or the settings say otherwise; or counts of
+        defaults and obligors. A folder stands for its files. The settings' `history.sources` if empty.
+    config : path, dict or Settings, optional
+        The settings; the workspace's lossflow.yaml if unset.
+    workspace : path, optional
+        $LOSSFLOW_WORKSPACE or ./lossflow-workspace if unset.
+    trigger : str
+        Recorded as what started it.
+
+    Returns
+    -------
+    Calibration
+    """
     place = Workspace.at(workspace)
     with orchestrated(place), TemporaryDirectory() as folder:
         from lossflow.flows.calibration import calibration_flow
@@ -134,6 +170,7 @@ def calibrate(
         return calibration_flow(given.histories(history), given.config(config, place), str(place.root), trigger=trigger)
 
 
+@public()
 def run(
     portfolio: TableInput,
     *,
@@ -144,11 +181,33 @@ def run(
     workspace: Location | None = None,
     overrides: Mapping[str, Any] | None = None,
     trigger: str = "python",
-) -> dict[str, Any]:
-    """Validate, run the engines, store and report. Returns what `lossflow run --json` prints.
+) -> Run:
+    """Validate a snapshot, run the engines, store the results and write a report, through Prefect.
 
-    Give one of `history`, `calibration` and `params`, or none for the calibration in force. `overrides` are
-    settings that go on top of `config`, and `trigger` is recorded as what started the run.
+    Give one of `history`, `calibration` and `params`, or none for the calibration in force.
+
+    Parameters
+    ----------
+    portfolio : DataFrame, path or URL
+        A row a loan: `obligor_id`, `ead` (an amount), `lgd` and one-year `pd` (fractions), and `sector`.
+    history : DataFrame, path or URL, or a list of them
+        Calibrate on this first.
+    calibration : str, optional
+        A stored calibration's id, or the start or end of it.
+    params : Estimate, Parameters, dict or path, optional
+        The sectors' volatilities and correlations, as fractions.
+    config : path, dict or Settings, optional
+        The settings; the workspace's lossflow.yaml if unset.
+    workspace : path, optional
+        $LOSSFLOW_WORKSPACE or ./lossflow-workspace if unset.
+    overrides : dict, optional
+        Settings that go on top of `config`.
+    trigger : str
+        Recorded as what started it.
+
+    Returns
+    -------
+    Run
     """
     no_history = isinstance(history, list | tuple) and not history
     if (not no_history) + (calibration is not None) + (params is not None) > 1:
@@ -158,10 +217,9 @@ def run(
     place = Workspace.at(workspace)
     with orchestrated(place), TemporaryDirectory() as folder:
         from lossflow.flows.portfolio import portfolio_flow
-        from lossflow.ingest.documents import anchored
 
         given = _Arguments(folder)
-        return portfolio_flow(
+        stored: Run = portfolio_flow(
             given.table(portfolio, "portfolio"),
             given.histories(history),
             calibration,
@@ -171,3 +229,4 @@ def run(
             anchored(overrides or {}, Path.cwd()),
             trigger,
         )
+        return stored

@@ -82,6 +82,10 @@ def tail(axes: Axes, curves: Mapping[str, Any], levels: Sequence[float], money: 
             color=colour,
             label=engine,
         )
+    label_tail(axes, levels, money)
+
+
+def label_tail(axes: Axes, levels: Sequence[float], money: Money) -> None:
     for level in levels:
         axes.axhline(1 - level, color=GREY, linewidth=0.5)
         axes.text(
@@ -170,6 +174,12 @@ def series(axes: Axes, name: str, years: Sequence[int], rates: Sequence[float], 
 @chart
 def intervals(axes: Axes, estimates: Mapping[str, float], bounds: Mapping[str, Sequence[float]], title: str) -> None:
     axes.get_figure(root=True).set_size_inches(5.2, 4)  # type: ignore[union-attr]
+    draw_intervals(axes, estimates, bounds, title)
+
+
+def draw_intervals(
+    axes: Axes, estimates: Mapping[str, float], bounds: Mapping[str, Sequence[float]], title: str
+) -> None:
     names = sorted(estimates, key=estimates.__getitem__)[-30:]
     for row, name in enumerate(names):
         axes.plot(bounds.get(name, [estimates[name]] * 2), [row, row], color=COLOURS[5], linewidth=3)

@@ -81,7 +81,8 @@ def run_page(run: Document) -> str:
         interval=interval,
         held={name: parameters.sectors[name] for name in held},
         heat_map=_heat_map(parameters, held),
-        **dict.fromkeys(("uncertainty", "diversification", "model_risk", "change", "stress", "deals")) | sections,
+        **dict.fromkeys(("uncertainty", "diversification", "model_risk", "change", "stress", "deals"))
+        | {k: v for k, v in sections.items() if k != "notes"},
     )
 
 

@@ -8,10 +8,9 @@ from __future__ import annotations
 import math
 import os
 import threading
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from types import ModuleType
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,6 +18,7 @@ from pydantic import Field
 
 from lossflow.models.core.book import Book
 from lossflow.models.core.parameters import Fraction, Positive, Strict
+from lossflow.notes import Notes, warning
 from lossflow.schemas.history import History
 
 # Great Expectations keeps one project a process.
@@ -46,6 +46,19 @@ class Expectation:
     observed: Mapping[str, float]
     low: float | None = None
     high: float | None = None
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """An expectation's outcome, with its most telling observation. `failing` lists the subjects that fail it."""
+
+    name: str
+    description: str
+    passed: bool
+    observed: float | None
+    low: float | None
+    high: float | None
+    failing: str
 
 
 def history_suite(history: History, previous: pd.DataFrame | None, limits: GateSettings) -> list[Expectation]:
@@ -122,8 +135,7 @@ def great_expectations() -> ModuleType:
     return module
 
 
-def judge(name: str, suite: list[Expectation]) -> list[dict[str, Any]]:
-    """Run a suite, and return each expectation's outcome with its most telling observation."""
+def judge(name: str, suite: list[Expectation]) -> tuple[Outcome, ...]:
     gx = great_expectations()
     facts = pd.DataFrame({e.name: pd.Series(e.observed, dtype=np.float64).fillna(np.inf) for e in suite})
     # NaN passes a range check, so it is made infinite above, and every range is closed here.
@@ -146,28 +158,25 @@ def judge(name: str, suite: list[Expectation]) -> list[dict[str, Any]]:
         failing = [str(subject) for subject in result.result.get("unexpected_index_list", [])]
         observed = float(facts[expectation.name][failing or slice(None)].max())
         outcomes.append(
-            {
-                "name": expectation.name,
-                "description": expectation.description,
-                "passed": bool(result.success),
-                "observed": observed if math.isfinite(observed) else None,
-                "low": expectation.low,
-                "high": expectation.high,
-                "failing": ", ".join(failing),
-            }
+            Outcome(
+                name=expectation.name,
+                description=expectation.description,
+                passed=bool(result.success),
+                observed=observed if math.isfinite(observed) else None,
+                low=expectation.low,
+                high=expectation.high,
+                failing=", ".join(failing),
+            )
         )
-    return outcomes
+    return tuple(outcomes)
 
 
-def failure_messages(outcomes: list[dict[str, Any]]) -> list[str]:
-    def message(outcome: dict[str, Any]) -> str:
-        bounds = [
-            f"{word} {outcome[key]:g}"
-            for word, key in (("at least", "low"), ("at most", "high"))
-            if outcome[key] is not None
-        ]
-        seen = "undefined" if outcome["observed"] is None else f"{outcome['observed']:.4g}"
-        subject = f"{outcome['description']} ({outcome['failing']})"
-        return f"Data check failed. {subject} is {seen}; it should be {' and '.join(bounds)}."
+def failure_warnings(outcomes: Sequence[Outcome]) -> Notes:
+    return tuple(warning("check_failed", _failure_message(outcome)) for outcome in outcomes if not outcome.passed)
 
-    return [message(outcome) for outcome in outcomes if not outcome["passed"]]
+
+def _failure_message(outcome: Outcome) -> str:
+    bounds = {"at least": outcome.low, "at most": outcome.high}
+    expected = " and ".join(f"{words} {bound:g}" for words, bound in bounds.items() if bound is not None)
+    seen = "undefined" if outcome.observed is None else f"{outcome.observed:.4g}"
+    return f"Data check failed. {outcome.description} ({outcome.failing}) is {seen}; it should be {expected}."

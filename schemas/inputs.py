@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from datetime import date
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from pydantic import Field
 
 from lossflow.models.core.parameters import Fraction, Positive, Strict
+from lossflow.schemas.loans import LOAN_COLUMNS
 
 Unit = Literal["fraction", "percent", "basis_points"]
 MEGABYTE = 2**20
@@ -45,10 +46,12 @@ class TableFile(Reading):
     labels: tuple[str, ...] = Field((), description="Row and column names of a matrix that has none")
 
 
-PortfolioColumn = Literal[
-    "obligor_id", "loan_id", "ead", "lgd", "recovery", "pd", "rating", "sector", "collateral", "lgd_volatility",
-    "asset_correlation", "as_of", "currency", "maturity_years", "irb_class", "annual_sales",
-]  # fmt: skip
+if TYPE_CHECKING:
+    PortfolioColumn = str
+    RateColumn = str
+else:
+    PortfolioColumn = Literal[*LOAN_COLUMNS]
+    RateColumn = Literal[*(name for name, column in LOAN_COLUMNS.items() if column.kind == "rate"), "weights"]
 
 
 class PortfolioSettings(Reading):
@@ -58,7 +61,7 @@ class PortfolioSettings(Reading):
         default_factory=dict, description="Your header for each column. A list crosses columns: industry × region"
     )
     weights: tuple[str, ...] = Field((), description="Columns of sector weights whose headers lack `w_`")
-    units: dict[Literal["pd", "lgd", "recovery", "lgd_volatility", "asset_correlation", "weights"], Unit] = Field(
+    units: dict[RateColumn, Unit] = Field(
         default_factory=dict, description="Unit of a column whose cells and header show none"
     )
     fill: dict[PortfolioColumn, float | str] = Field(

@@ -9,6 +9,8 @@ from typing import Any, Literal
 
 import pandas as pd
 
+from lossflow.models.formulas.irb import IRB_CLASSES
+
 WEIGHT, LOADING = "w_", "loading_"
 # Weights printed to four decimals, such as 0.3334 three times, are rescaled; more is an error.
 WEIGHT_ROUNDING = 1e-3
@@ -16,13 +18,21 @@ WEIGHT_ROUNDING = 1e-3
 
 @dataclass(frozen=True)
 class Column:
-    """`aliases` are tiers of other headers: the first tier that a file uses decides."""
+    """One column of an input table.
+
+    `aliases` are tiers of other headers: the first tier that a file uses decides. `choices` are the only texts
+    allowed, and a blank takes the first. A column `of_obligor` must agree between an obligor's loans. A `term`
+    reaches the engines as `book.loans.terms[name]`: its numbers, or each text's place among the choices.
+    """
 
     kind: Literal["text", "amount", "rate", "number"]
     meaning: str
     required: bool = False
     bounds: tuple[float, float] = (0, math.inf)
     aliases: tuple[str, ...] = ()
+    choices: tuple[str, ...] = ()
+    of_obligor: bool = False
+    term: bool = False
 
 
 LOAN_COLUMNS = {
@@ -50,12 +60,14 @@ LOAN_COLUMNS = {
     "sector": Column("text", "Or columns `w_<sector>` of weights", aliases=("industry, industry sector", "segment")),
     "collateral": Column("text", "Collateral type; blank for none", aliases=("collateral type",)),
     "lgd_volatility": Column("rate", "Deviation of the loan's own LGD over its mean", bounds=(0, 5)),
-    "asset_correlation": Column("rate", "In place of the sector's", bounds=(0, 1)),
+    "asset_correlation": Column("rate", "In place of the sector's", bounds=(0, 1), of_obligor=True),
     "as_of": Column("text", "Date of the snapshot", aliases=("as of date, reporting date, snapshot date",)),
     "currency": Column("text", "Currency of `ead`", aliases=("ccy, currency code",)),
-    "maturity_years": Column("number", "For IRB capital; 2.5 if absent"),
-    "irb_class": Column("text", "corporate (default), mortgage, revolving or other_retail"),
-    "annual_sales": Column("number", "Millions of euros, for IRB's size adjustment"),
+    "maturity_years": Column("number", "For IRB capital; 2.5 if absent", term=True),
+    "irb_class": Column(
+        "text", "corporate (default), mortgage, revolving or other_retail", choices=IRB_CLASSES, term=True
+    ),
+    "annual_sales": Column("number", "Millions of euros, for IRB's size adjustment", term=True),
 }
 WEIGHT_COLUMN = Column("rate", "Share of the obligor's risk in a sector", bounds=(0, 1))
 LOADING_COLUMN = Column("number", "Loading on a latent factor", bounds=(-1e3, 1e3))

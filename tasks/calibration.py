@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any
+from dataclasses import replace
 
-from lossflow.calibration.estimate import Estimate, estimate
+from lossflow.analysis.estimation import Estimate, estimate_from
 from lossflow.pipeline import calibrating, reporting
 from lossflow.pipeline.attempts import Attempt
+from lossflow.pipeline.results import Calibration
+from lossflow.schemas.gates import Outcome
 from lossflow.schemas.history import Evidence
-from lossflow.store.queries import Document
 from lossflow.tasks.recording import announce, step
 
 
@@ -18,25 +19,25 @@ def ingest_history(attempt: Attempt, history: list[str]) -> Evidence:
 
 
 @step
-def gate_history(attempt: Attempt, evidence: Evidence) -> list[dict[str, Any]]:
+def gate_history(attempt: Attempt, evidence: Evidence) -> tuple[Outcome, ...]:
     return calibrating.gate(attempt, evidence)
 
 
 @step
 def estimate_parameters(attempt: Attempt, evidence: Evidence) -> Estimate:
-    return estimate(evidence, attempt.settings.calibration)
+    return estimate_from(evidence, attempt.settings.calibration, attempt.notes)
 
 
 @step
 def store_calibration(
-    attempt: Attempt, evidence: Evidence, estimate: Estimate, checks: list[dict[str, Any]]
-) -> Document:
+    attempt: Attempt, evidence: Evidence, estimate: Estimate, checks: tuple[Outcome, ...]
+) -> Calibration:
     stored = calibrating.store_calibration(attempt, evidence, estimate, checks)
-    if stored["status"] == "held":
-        announce(attempt, "lossflow.calibration.held", stored["warnings"][0])
+    if stored.status == "held":
+        announce(attempt, "lossflow.calibration.held", stored.warnings[0].message)
     return stored
 
 
 @step
-def report_calibration(attempt: Attempt, stored: Document) -> Document:
-    return {**stored, "report": str(reporting.write_calibration_report(attempt.store, stored["calibration_id"]))}
+def report_calibration(attempt: Attempt, stored: Calibration) -> Calibration:
+    return replace(stored, report=str(reporting.write_calibration_report(attempt.store, stored.calibration_id)))

@@ -2,22 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
-from typing import Any
 
-from lossflow.analysis import views
 from lossflow.analysis.calculation import Calculation, Position
-from lossflow.analysis.deals import apply_deal
-from lossflow.analysis.limits import limits
-from lossflow.analysis.stress import apply_scenario
 from lossflow.ingest.formats.table import Table
-from lossflow.pipeline import loading, reporting, running
+from lossflow.pipeline import reporting, running
 from lossflow.pipeline.attempts import Attempt
-from lossflow.pipeline.running import Basis
-from lossflow.schemas.scenarios import Deal, Scenario
-from lossflow.store.queries import Document
+from lossflow.pipeline.loading import Basis
+from lossflow.pipeline.results import Run
+from lossflow.pipeline.sections import Case, Content, RunInputs, Section
+from lossflow.records import Document, Record
 from lossflow.tasks.cluster import simulating_for
-from lossflow.tasks.recording import announce, step
+from lossflow.tasks.recording import Step, announce, step
+
+BREACHES_ANNOUNCED = 10
 
 
 @step
@@ -41,7 +41,7 @@ def find_previous_run(attempt: Attempt, position: Position) -> Document | None:
 
 
 @step
-def gate_snapshot(attempt: Attempt, position: Position, previous: Document | None) -> list[str]:
+def gate_snapshot(attempt: Attempt, position: Position, previous: Document | None) -> Position:
     return running.gate(attempt, position, previous)
 
 
@@ -51,54 +51,32 @@ def run_engine(attempt: Attempt, position: Position, engine: str) -> Calculation
         return position.calc(engine, contributions=True)
 
 
-@partial(step, run_name="scenario {scenario.name}")
-def run_scenario(attempt: Attempt, position: Position, scenario: Scenario) -> Document:
-    with simulating_for(attempt):
-        return apply_scenario(position, scenario, attempt.sources)
+def section_task(section: Section) -> Step:
+    """The task that answers a section, or one case of it."""
 
+    def answer(
+        attempt: Attempt, position: Position, basis: Basis, previous: Document | None, case: Case | None = None
+    ) -> Record | None:
+        previous_run = previous["run_id"] if previous else None
+        inputs = RunInputs(position, attempt.sources, attempt.store, basis.resamples, previous_run)
+        with simulating_for(attempt):
+            return section.answer(inputs) if case is None else section.answer(inputs, case)
 
-@partial(step, run_name="deal {deal.name}")
-def price_deal(attempt: Attempt, position: Position, deal: Deal) -> Document:
-    with simulating_for(attempt):
-        return apply_deal(position, deal, attempt.sources)
-
-
-@step
-def parameter_uncertainty(position: Position, basis: Basis) -> Document | None:
-    return running.uncertainty(position, basis)
-
-
-@step
-def check_limits(position: Position) -> Document:
-    return limits(position)
-
-
-@step
-def correlation_views(position: Position) -> Document | None:
-    return views.diversification_of_run(position)
-
-
-@step
-def model_risk(attempt: Attempt, position: Position) -> Document | None:
-    with simulating_for(attempt):
-        return views.model_risk_of_run(position)
-
-
-@step
-def explain_change(attempt: Attempt, position: Position, previous: Document | None) -> Document | None:
-    return previous and loading.since_run(attempt.store, previous["run_id"], position)
+    return step(answer, title=section.task, run_name=f"{section.task} {{case.name}}" if section.cases else None)
 
 
 @step
 def store_run(
-    attempt: Attempt, basis: Basis, results: list[Calculation], sections: dict[str, Any], failed_checks: list[str]
-) -> Document:
-    stored = running.store_run(attempt, basis, results, sections, failed_checks)
-    if breaches := stored["limits"]["breaches"]:
-        announce(attempt, "lossflow.limit.breached", " ".join(breach["message"] for breach in breaches[:10]))
-    return stored
+    attempt: Attempt, basis: Basis, results: list[Calculation], sections: Mapping[str, Content | None]
+) -> Run:
+    run = running.store_run(attempt, basis, results, sections)
+    if breaches := run.limits.breaches:
+        announce(
+            attempt, "lossflow.limit.breached", " ".join(breach.message for breach in breaches[:BREACHES_ANNOUNCED])
+        )
+    return run
 
 
 @step
-def report_run(attempt: Attempt, stored: Document) -> Document:
-    return {**stored, "report": str(reporting.write_run_report(attempt.store, stored["run_id"]))}
+def report_run(attempt: Attempt, run: Run) -> Run:
+    return replace(run, report=str(reporting.write_run_report(attempt.store, run.run_id)))

@@ -28,16 +28,16 @@ Step = Task[..., Any]
 flow_context: ContextVar[Context] = ContextVar("flow_context")
 
 
-def step(function: Callable[..., Any], run_name: str | None = None) -> Step:
+def step(function: Callable[..., Any], run_name: str | None = None, title: str | None = None) -> Step:
     """A task without a cache, for which Prefect would hash a million rows."""
-    title = function.__name__.replace("_", " ")
+    name = title or function.__name__.replace("_", " ")
 
     @wraps(function)
     def announced(*arguments: Any, **keywords: Any) -> Any:
-        progress.info(title.capitalize())
+        progress.info(name.capitalize())
         return function(*arguments, **keywords)
 
-    return task(name=title, task_run_name=run_name, cache_policy=NO_CACHE, persist_result=False)(announced)
+    return task(name=name, task_run_name=run_name, cache_policy=NO_CACHE, persist_result=False)(announced)
 
 
 def _may_pass(_task: Any, _run: Any, state: Any) -> bool:

@@ -11,7 +11,7 @@ import pytest
 from helpers import ROOT, mixed_book, yearly_rates
 
 import lossflow
-from lossflow.pipeline import audit
+from lossflow.pipeline import replay
 from lossflow.store import migrations
 from lossflow.store.tables import TABLES
 
@@ -139,8 +139,8 @@ def test_replay_asks_for_the_same_bits_unless_the_environment_differs(cli, run, 
     loss = run["results"][0]["unexpected_loss"]
     tamper(workspace, f"UPDATE results SET document = replace(document, '{loss}', '{loss * (1 + 1e-9)}')")
     assert "results[0].unexpected_loss" in cli("audit", "replay", status=1).out
-    here = audit.environment()
-    monkeypatch.setattr(audit, "environment", lambda: {**here, "numpy": "9.9"})
+    here = replay.environment()
+    monkeypatch.setattr(replay, "environment", lambda: {**here, "numpy": "9.9"})
     assert cli("audit", "replay", "--json").json["environment_changes"] == {
         "numpy": {"then": here["numpy"], "now": "9.9"}
     }

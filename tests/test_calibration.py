@@ -257,7 +257,7 @@ def test_the_interval_on_var_against_running_every_resample():
             "collateral": {"all": {"severity_volatility": severity[0] ** 0.5}},
         }
         each.append(lossflow.calc(position.portfolio, params, levels=[0.999]).levels[0].var)
-    [interval] = parameter_intervals(position.book, position.parameters, resamples, position.settings.options)["levels"]
+    [interval] = parameter_intervals(position, resamples)["levels"]
     assert interval["var"] == approx(np.quantile(each, [0.05, 0.95]), rel=1e-3)
 
 

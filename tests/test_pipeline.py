@@ -95,7 +95,7 @@ def test_nan_fails_a_range_check():
     from lossflow.schemas.gates import Expectation, judge
 
     [outcome] = judge("facts", [Expectation("level", "A level", {"x": np.nan, "y": 2}, low=1)])
-    assert (outcome["passed"], outcome["failing"]) == (False, "x")
+    assert (outcome.passed, outcome.failing) == (False, "x")
 
 
 def test_calc_json_and_contributions_file(cli, write):

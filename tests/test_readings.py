@@ -11,8 +11,8 @@ from lossflow.ingest.tables.evidence import read_evidence
 from lossflow.ingest.tables.history import read_history
 from lossflow.ingest.tables.matrices import read_correlations, read_rating_scale, read_transitions
 from lossflow.ingest.tables.numbers import Numbers
-from lossflow.ingest.tables.portfolio import read_portfolio
 from lossflow.ingest.tables.series import read_series
+from lossflow.ingest.tables.snapshot import read_portfolio
 from lossflow.schemas.calibration import CalibrationSettings
 from lossflow.schemas.inputs import HistorySettings, PortfolioSettings, Reading, TableFile
 

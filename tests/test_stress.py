@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import lossflow
 from lossflow import latent
-from lossflow.models.scenarios.correlation_effect import correlation_effect
+from lossflow.models.scenarios.correlation_effect import latent_correlation_effect
 
 SCALE = {"A": 0.002, "BBB": 0.01, "BB": 0.03, "B": 0.08, "D": 1}
 # Gersbach and Lipponer, tables 3 to 6, for 2, 6, 10 and infinitely many firms:
@@ -64,7 +64,7 @@ def test_gersbach_table_7(percent):
     before, after = (lossflow.load(book([1.0], pds), {}).book for pds in (percent / 100, shifted(percent / 100)))
     for rho, published in zip((0.001, 0.05, *np.arange(1, 10) / 10, 0.95, 1), TABLE_7[percent], strict=True):
         parameters = lossflow.Parameters(**one_sector(correlation=rho))
-        assert 100 * correlation_effect((before, parameters), (after, parameters))["granular"]["effect"] == approx(
+        assert 100 * latent_correlation_effect((before, parameters), (after, parameters)).granular.effect == approx(
             published, abs=0.51
         )
 

@@ -11,15 +11,17 @@ from typing import TYPE_CHECKING, Any
 from lossflow.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from lossflow.analysis.calculation import Calculation, Position, calc
-    from lossflow.analysis.changes import compare
-    from lossflow.analysis.deals import whatif
-    from lossflow.analysis.estimation import estimate
-    from lossflow.analysis.limits import limits
-    from lossflow.analysis.stress import likely_states, reverse_stress, stress
-    from lossflow.analysis.validation import validate
-    from lossflow.analysis.views import diversification, model_risk
-    from lossflow.calibration.estimate import Estimate
+    from lossflow.analysis.calculation import Calculation, Position
+    from lossflow.analysis.changes import Change, compare
+    from lossflow.analysis.deals import WhatIf, whatif
+    from lossflow.analysis.diversification import Diversification, diversification
+    from lossflow.analysis.estimation import Estimate, estimate
+    from lossflow.analysis.likely_states import LikelyState, likely_states
+    from lossflow.analysis.limits import Limits, limits
+    from lossflow.analysis.model_risk import ModelRisk, model_risk
+    from lossflow.analysis.positions import calc
+    from lossflow.analysis.stress import Stress, reverse_stress, stress
+    from lossflow.analysis.validation import Validation, validate
     from lossflow.errors import InputError, LossflowError, NumericalError, StoreError, TransientError
     from lossflow.flows.launch import calibrate, run
     from lossflow.ingest.tables.portfolio import Portfolio
@@ -27,36 +29,45 @@ if TYPE_CHECKING:
     from lossflow.models.core.results import Risk
     from lossflow.models.formulas import latent
     from lossflow.models.formulas.irb import irb_capital
-    from lossflow.pipeline.audit import replay, sql, verify
+    from lossflow.notes import Note
+    from lossflow.pipeline.audit import Verification, sql, verify
     from lossflow.pipeline.loading import load, load_run
+    from lossflow.pipeline.replay import Replay, replay
+    from lossflow.pipeline.results import Calibration, Run
     from lossflow.schemas.settings import Settings
 
 __all__ = [
-    "Calculation", "Estimate", "InputError", "LossflowError", "NumericalError", "Parameters", "Portfolio", "Position",
-    "Risk", "Settings", "StoreError", "TransientError", "calc", "calibrate", "compare", "diversification", "estimate",
-    "irb_capital", "latent", "likely_states", "limits", "load", "load_run", "model_risk", "replay", "reverse_stress",
-    "run", "sql", "stress", "validate", "verify", "whatif",
+    "Calculation", "Calibration", "Change", "Diversification", "Estimate", "InputError", "LikelyState", "Limits",
+    "LossflowError", "ModelRisk", "Note", "NumericalError", "Parameters", "Portfolio", "Position", "Replay", "Risk",
+    "Run", "Settings", "StoreError", "Stress", "TransientError", "Validation", "Verification", "WhatIf", "calc",
+    "calibrate", "compare", "diversification", "estimate", "irb_capital", "latent", "likely_states", "limits", "load",
+    "load_run", "model_risk", "replay", "reverse_stress", "run", "sql", "stress", "validate", "verify", "whatif",
 ]  # fmt: skip
 
 _MODULES = {
-    "calibration.estimate": "Estimate",
+    "analysis.calculation": "Calculation Position",
+    "analysis.changes": "Change compare",
+    "analysis.deals": "WhatIf whatif",
+    "analysis.diversification": "Diversification diversification",
+    "analysis.estimation": "Estimate estimate",
+    "analysis.likely_states": "LikelyState likely_states",
+    "analysis.limits": "Limits limits",
+    "analysis.model_risk": "ModelRisk model_risk",
+    "analysis.positions": "calc",
+    "analysis.stress": "Stress reverse_stress stress",
+    "analysis.validation": "Validation validate",
     "errors": "InputError LossflowError NumericalError StoreError TransientError",
     "flows.launch": "calibrate run",
     "ingest.tables.portfolio": "Portfolio",
-    "models.formulas.irb": "irb_capital",
     "models.core.parameters": "Parameters",
     "models.core.results": "Risk",
-    "schemas.settings": "Settings",
-    "pipeline.audit": "replay sql verify",
-    "analysis.calculation": "Calculation Position calc",
-    "analysis.changes": "compare",
-    "analysis.estimation": "estimate",
-    "analysis.limits": "limits",
+    "models.formulas.irb": "irb_capital",
+    "notes": "Note",
+    "pipeline.audit": "Verification sql verify",
     "pipeline.loading": "load load_run",
-    "analysis.stress": "likely_states reverse_stress stress",
-    "analysis.validation": "validate",
-    "analysis.views": "diversification model_risk",
-    "analysis.deals": "whatif",
+    "pipeline.replay": "Replay replay",
+    "pipeline.results": "Calibration Run",
+    "schemas.settings": "Settings",
 }
 
 

@@ -64,3 +64,7 @@ class InputError(LossflowError, ValueError):
         if hidden := len(alike) - len(lines):
             lines.append(f"... and {hidden:,} more. `lossflow validate --json` lists them all.")
         return "\n".join(lines)
+
+
+class ArgumentError(InputError, TypeError):
+    """A function was called with an argument that is missing, unknown or of the wrong kind."""

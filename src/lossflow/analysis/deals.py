@@ -2,223 +2,160 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
+import pandas as pd
 
+from lossflow.analysis.answers import Answer
+from lossflow.analysis.arguments import public
 from lossflow.analysis.calculation import Position
-from lossflow.analysis.scenarios import indices_of
+from lossflow.analysis.deal_values import NO_FIGURES, Figures, value_both_sides
+from lossflow.analysis.trades import Trade, make_trade
 from lossflow.errors import InputError
 from lossflow.ingest.documents import anchored, validated
 from lossflow.ingest.sources.opening import Sources, TableInput
-from lossflow.ingest.tables.portfolio import Portfolio, joined, read_portfolio
-from lossflow.models.core.arrays import Floats
-from lossflow.models.core.book import Book
-from lossflow.models.core.results import Result
-from lossflow.models.engines import compute, find_engine
-from lossflow.reports.formats import split_currency
-from lossflow.schemas.inputs import Reading
+from lossflow.models.core.options import Options
+from lossflow.models.engines import Shortcut, find_engine
+from lossflow.notes import Note, Notes, distinct, warning
+from lossflow.reports.formats import amount, level, words
+from lossflow.reports.summaries import Block, Table
 from lossflow.schemas.scenarios import Deal
 
-# A deal is often far smaller than a step of the usual grid.
-STEPS_TO_VAR = 20_000
-Figures = dict[str, float]
+BASIS_POINTS = 10_000
+# A change in EAD below this share of the book's is rounding, and carries no spread.
+SMALLEST_EAD_CHANGE = 1e-12
+# A fall in the tail below this share of ES is within the grid's error.
+NOTICEABLE_FALL = 1e-4
 
 
-def whatif(position: Position, *, add: TableInput | None = None, **changes: Any) -> dict[str, Any]:
+@dataclass(frozen=True, eq=False)
+class WhatIf(Answer):
+    """What a deal does to the book at the headline level. Amounts are in the unit of the exposures.
+
+    Attributes
+    ----------
+    before, after, change : Figures
+        The book's figures, and their difference.
+    es_change_se : float or None
+        The standard error of the change in ES, if it was simulated.
+    stand_alone : Figures
+        Those of what the deal adds, less those of what it sells, each as a book of its own.
+    diversification_benefit : float
+        The stand-alone capital less the change in the book's.
+    annual_cost : float
+        The change in expected loss + `hurdle_rate` × the change in capital.
+    break_even_spread : float or None
+        That cost over `ead_change`, as a fraction a year.
+    """
+
+    name: str
+    engine: str
+    level: float
+    ead_change: float
+    before: Figures
+    after: Figures
+    change: Figures
+    es_change_se: float | None
+    stand_alone: Figures
+    diversification_benefit: float
+    hurdle_rate: float
+    annual_cost: float
+    break_even_spread: float | None
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each measure: before, after, the change, and the deal alone."""
+        sides = {side: asdict(getattr(self, side)) for side in ("before", "after", "change", "stand_alone")}
+        return pd.DataFrame(sides).rename_axis("measure").reset_index()
+
+    def blocks(self) -> Iterator[Block]:
+        rows = [
+            [words(measure), amount(before), amount(after), amount(change, signed=True), amount(alone)]
+            for measure, before, after, change, alone in self.to_frame().itertuples(index=False)
+        ]
+        yield Table([f"{self.engine}, {level(self.level)}", "Before", "After", "Change", "Stand alone"], rows)
+        yield (
+            f"Exposure changes by {amount(self.ead_change, signed=True)}. "
+            f"The diversification benefit is {amount(self.diversification_benefit)}."
+        )
+        if self.es_change_se is not None:
+            yield f"The change in ES has a standard error of {amount(self.es_change_se)}."
+        if self.break_even_spread is not None:
+            spread = f"{self.break_even_spread * BASIS_POINTS:,.1f} bp a year"
+            yield f"At a hurdle rate of {level(self.hurdle_rate)}, the break-even spread is {spread}."
+
+
+@public(Deal)
+def whatif(position: Position, *, add: TableInput | None = None, **changes: Any) -> WhatIf:
     """The change in the book's figures, the deal's stand-alone figures, and the spread that pays for it.
 
-    `add` is a table of new loans. `changes` are the keys of the settings' `deals`: `sell`, `resize`,
-    `sell_sectors`, `resize_sectors`, `hurdle_rate` and `engine`. The break-even spread is
-    (change in expected loss + hurdle rate × change in capital) / change in EAD.
+    Parameters
+    ----------
+    position : Position
+        From `load` or `load_run`.
+    add : DataFrame, path or URL, optional
+        New loans, laid out as a portfolio, in the book's unit.
+    **changes
+        The keys of a deal.
+
+    Returns
+    -------
+    WhatIf
     """
-    return apply_deal(
-        position, validated(Deal, anchored(changes, Path.cwd()), None), Sources(position.settings.input_limits), add
+    deal = validated(Deal, anchored(changes, Path.cwd()), None)
+    return apply_deal(position, deal, Sources(position.settings.input_limits), add)
+
+
+def apply_deal(position: Position, deal: Deal, sources: Sources, add: TableInput | None = None) -> WhatIf:
+    settings = position.settings
+    engine = deal.engine or settings.engines[0]
+    if add is not None and deal.add_file:
+        raise InputError("new loans are given twice", "Give add or add_file")
+    trade = make_trade(position, deal, deal.add_file.path if deal.add_file else add, sources)
+    options = settings.options.changed(levels=[settings.headline_level], cross_check=False)
+    valued = value_both_sides(trade, engine, options)
+    change = valued.after - valued.before
+    stand_alone, stand_alone_notes = _stand_alone(trade, engine, options)
+    cost = change.expected_loss + deal.hurdle_rate * change.capital
+    changes_ead = abs(trade.ead_change) > SMALLEST_EAD_CHANGE * trade.before.ead.sum()
+    return WhatIf(
+        name=deal.name,
+        engine=engine,
+        level=settings.headline_level,
+        ead_change=trade.ead_change,
+        before=valued.before,
+        after=valued.after,
+        change=change,
+        es_change_se=valued.es_change_se,
+        stand_alone=stand_alone,
+        diversification_benefit=stand_alone.capital - change.capital,
+        hurdle_rate=deal.hurdle_rate,
+        annual_cost=cost,
+        break_even_spread=cost / trade.ead_change if changes_ead else None,
+        notes=distinct(
+            _dilution(trade, engine, change, valued.before),
+            valued.notes,
+            (note.about("new loans") for note in trade.notes),
+            stand_alone_notes,
+        ),
     )
 
 
-def apply_deal(position: Position, deal: Deal, sources: Sources, add: TableInput | None = None) -> dict[str, Any]:
-    engine, level = deal.engine or position.settings.engines[0], position.settings.headline_level
-    by_name = {**deal.resize, **dict.fromkeys(deal.sell, 0.0)}
-    by_sector = {**deal.resize_sectors, **dict.fromkeys(deal.sell_sectors, 0.0)}
-    add = deal.add_file.path if deal.add_file else add
-    if add is None and not by_name and not by_sector:
-        raise InputError("the deal changes nothing", "Add, sell or resize something")
-    portfolio, settings = position.portfolio, position.settings
-    before = position.book.loans.ead
-    after = before * _factors(portfolio, by_name, by_sector)
-    book = position.book
-    if add is not None:
-        loans = _read_loans(add, deal, position, sources)
-        if (
-            split_currency(loans.currency)[1] != split_currency(portfolio.currency)[1]
-            and loans.headers.get("ead") != "ead"
-        ):
-            raise InputError(
-                f"the deal is in {loans.currency}, and the book in {portfolio.currency}", "Give both in one unit"
-            )
-        book = replace(position, portfolio=joined(portfolio, loans)).book
-        before, after = np.append(before, np.zeros(len(loans.loans))), np.append(after, loans.book.loans.ead)
-        if (book.pd[: len(position.book)] != position.book.pd).any():
-            raise InputError(
-                "the deal changes the PD of an obligor that the book holds", "Give its loans the book's PD"
-            )
-    options = settings.options.changed(levels=[level], cross_check=False)
-    if find_engine(engine).simulated:
-        old, new, error = _on_common_defaults(position, engine, book, before, after, level)
-    else:
-        old, new, error = _on_one_grid(position, engine, book.with_ead(after), level)
-    alone = dict.fromkeys(old, 0.0)
-    for sign in (1, -1):
-        if (part := np.maximum(sign * (after - before), 0)).any():
-            figures = _figures(compute(engine, book.with_ead(part), position.parameters, options))
-            alone = {name: alone[name] + sign * figures[name] for name in alone}
-    change, ead = {name: new[name] - old[name] for name in old}, float(after.sum() - before.sum())
-    cost = change["expected_loss"] + deal.hurdle_rate * change["capital"]
-    warnings = []
-    if engine == "creditriskplus" and (after >= before).all() and min(change["var"], change["es"]) < -1e-4 * old["es"]:
-        warnings.append(
-            "Adding loans lowers the tail here, by diluting the matched volatility. Try creditriskplus-factors."
-        )
-    return {
-        "warnings": warnings,
-        "name": deal.name,
-        "engine": engine,
-        "level": level,
-        "ead_change": ead,
-        "before": old,
-        "after": new,
-        "change": change,
-        "es_change_se": error,
-        "stand_alone": alone,
-        "diversification_benefit": alone["capital"] - change["capital"],
-        "hurdle_rate": deal.hurdle_rate,
-        "annual_cost": cost,
-        "break_even_spread": cost / ead if abs(ead) > 1e-12 * before.sum() else None,
-    }
-
-
-def _read_loans(add: TableInput, deal: Deal, position: Position, sources: Sources) -> Portfolio:
-    """The deal may use the book's headers or lossflow's own. A bad row in it is never set aside."""
-    settings = position.settings.portfolio.changed(
-        quarantine=0, ratings=position.portfolio.rating_scale, ratings_file=None
-    )
-    shared = settings.changed(
-        exclude={},
-        sheet=None,
-        header_row=None,
-        table=None,
-        query=None,
-        currency=settings.currency or split_currency(position.portfolio.currency)[0] or None,
-    )
-    if deal.add_file:
-        shared = shared.changed(**deal.add_file.model_dump(include=set(Reading.model_fields), exclude_defaults=True))
-    try:
-        return read_portfolio(add, shared, sources, position.parameters, "deal")
-    except InputError as error:
-        if not any("portfolio.columns" in (problem.remedy or "") for problem in error.problems):
-            raise
-    return read_portfolio(add, shared.changed(columns={}, weights=()), sources, position.parameters, "deal")
-
-
-def _factors(portfolio: Portfolio, by_name: Mapping[str, float], by_sector: Mapping[str, float]) -> Floats:
-    """The multiplier on each loan. A name is an obligor's, or failing that, a loan's."""
-    book, loans = portfolio.book, portfolio.loans
-    change = np.zeros(len(book.sectors))
-    change[indices_of(by_sector, book.sectors, "sector")] = np.array(list(by_sector.values())) - 1
-    factor = np.maximum(1 + book.weights @ change, 0)[book.loans.obligor]
-    for name, value in by_name.items():
-        hit = (loans["obligor_id"] == name).to_numpy()
-        if not hit.any() and "loan_id" in loans:
-            hit = (loans["loan_id"] == name).to_numpy()
-        if not hit.any():
-            hit = book.loans.obligor == indices_of([name], portfolio.obligors["obligor_id"], "obligor or loan")[0]
-        factor[hit] *= value
-    return np.asarray(factor)
-
-
-def _figures(result: Result, var: float | None = None) -> Figures:
-    [risk] = result.levels
-    var = risk.var if var is None else var
-    figures = {"expected_loss": result.expected_loss, "unexpected_loss": result.unexpected_loss}
-    return {**figures, "var": var, "es": risk.es, "capital": var - result.expected_loss}
-
-
-def _on_one_grid(position: Position, engine: str, after: Book, level: float) -> tuple[Figures, Figures, None]:
-    """Both books on one grid with VaR read between its points, so that the grid's error cancels."""
-    base = position.calc(engine, levels=[level], cross_check=False)
-    grids = base.details.get("checks", {}).get("grids")
-    if grids and base.options.loss_unit is None:
-        unit = grids[0]["loss_unit"]
-        span = base.levels[0].es + abs(float(after.exposure.sum() - position.book.exposure.sum()))
-        if span < 50 * base.levels[0].es:
-            base = position.calc(
-                engine,
-                levels=[level],
-                cross_check=False,
-                loss_unit=unit / math.ceil(unit * STEPS_TO_VAR / base.levels[0].es),
-            )
-
-    def smooth(result: Result) -> Figures:
-        offset = result.details.get("checks", {}).get("grids", [{}])[0].get("var_offset", 0.0)
-        return _figures(result, result.levels[0].var + offset)
-
-    result = compute(engine, after, position.parameters, base.options)
-    if result.levels[0].es < base.levels[0].es / 2:
-        # What is left is too small for the old book's grid.
-        result = compute(
-            engine, after, position.parameters, base.options.changed(loss_unit=position.settings.options.loss_unit)
-        )
-    return smooth(base), smooth(result), None
-
-
-def _changes_a_mix(position: Position, engine: str, book: Book, before: Floats, after: Floats) -> bool:
-    """Whether an obligor's loans change out of proportion where they differ in more than their mean loss.
-
-    One scale for each obligor cannot value that, so the two books are then simulated apart.
-    """
-    alike = book.loans.lgd_volatility is None and not position.parameters.collateral
-    if alike and find_engine(engine).default_only and position.settings.options.recovery_asset_volatility is None:
-        return False
-    old, new = (book.by_obligor(ead)[book.loans.obligor] for ead in (before, after))
-    return not np.allclose(before * new, after * old, rtol=1e-9, atol=0)
-
-
-def _on_common_defaults(
-    position: Position, engine: str, book: Book, before: Floats, after: Floats, level: float
-) -> tuple[Figures, Figures, float | None]:
-    """One simulation of both books' obligors, in which each default is valued twice."""
-    both = book.with_ead((before + after) / 2)
-    sides = [book.with_ead(ead) for ead in (before, after)]
-    options = position.settings.options.changed(levels=[level])
-    if _changes_a_mix(position, engine, book, before, after):
-        old, new = (compute(engine, side, position.parameters, options) for side in sides)
-        return _figures(old), _figures(new), math.hypot(*(side.levels[0].es_se or 0 for side in (old, new)))
-    size = both.by_obligor(both.loans.ead * (both.loans.lgd + 1e-12))
-    variants = np.column_stack(
-        [side.by_obligor(side.loans.ead * (side.loans.lgd + 1e-12)) / np.maximum(size, 1e-300) for side in sides]
-    )
-    result = compute(engine, both, position.parameters, options, variants=variants)
-    riskless = {"unexpected_loss": 0.0, "var": 0.0, "es": 0.0}
+def _stand_alone(trade: Trade, engine: str, options: Options) -> tuple[Figures, Notes]:
     figures = []
-    for index, side in enumerate(sides):
-        variant = vars(result.variants[index]) if result.variants else riskless
-        certain = float(side.exposure[side.pd >= 1].sum())
-        mean, var = (
-            variant.get("expected_loss", float(side.expected_loss.sum()) - certain) + certain,
-            variant["var"] + certain,
-        )
-        figures.append(
-            {
-                "expected_loss": mean,
-                "unexpected_loss": variant["unexpected_loss"],
-                "var": var,
-                "es": variant["es"] + certain,
-                "capital": var - mean,
-            }
-        )
-    return figures[0], figures[1], variant.get("es_change_se")
+    notes: list[Note] = []
+    for side in trade.bought_and_sold():
+        result = trade.position_of(side).evaluate(engine, options) if side.held.any() else None
+        figures.append(Figures.of(result) if result else NO_FIGURES)
+        notes += [note.about("the deal alone") for note in result.notes] if result else []
+    return figures[0] - figures[1], tuple(notes)
+
+
+def _dilution(trade: Trade, engine: str, change: Figures, before: Figures) -> Iterator[Note]:
+    only_adds = (trade.after.ead >= trade.before.ead).all()
+    tail_falls = min(change.var, change.es) < -NOTICEABLE_FALL * before.es
+    if only_adds and tail_falls and Shortcut.MATCHED_GAMMA in find_engine(engine).shortcuts:
+        message = "Adding loans lowers the tail here, by diluting the matched volatility. Try creditriskplus-factors."
+        yield warning("matched_volatility_diluted", message)

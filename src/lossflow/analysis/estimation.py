@@ -1,27 +1,146 @@
-"""Estimates without storing them."""
+"""Estimates without storing them, and how an estimate reads."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
-from typing import TypeAlias
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, TypeAlias
 
 import pandas as pd
 
-from lossflow.analysis.settings import Config, load_settings
+from lossflow.analysis.arguments import public
+from lossflow.analysis.settings import Config, find_settings
 from lossflow.calibration import estimate as estimator
+from lossflow.calibration import results
+from lossflow.calibration.results import Diagnostics, Interval
 from lossflow.ingest.sources.opening import Sources, TableInput
 from lossflow.ingest.tables.evidence import read_evidence
+from lossflow.models.core.parameters import Parameters
+from lossflow.notes import Notes, distinct, of_weight
+from lossflow.reports.formats import level, percent, significant
+from lossflow.reports.summaries import Block, Summarised, Table
+from lossflow.schemas.calibration import CalibrationSettings
+from lossflow.schemas.history import Evidence
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 Histories: TypeAlias = TableInput | Sequence[TableInput]
+SECTOR_ESTIMATES = ("mean_default_rate", "default_volatility", "asset_correlation")
+
+
+class ShownEstimates(Summarised):
+    """How estimated parameters read, whether or not they were stored."""
+
+    if TYPE_CHECKING:
+
+        @property
+        def parameters(self) -> Parameters: ...
+
+        @property
+        def diagnostics(self) -> Diagnostics: ...
+
+    def _interval(self, key: str, name: str) -> Interval | None:
+        by_name: dict[str, Interval] = getattr(self.diagnostics.intervals, key) or {}
+        return by_name.get(name)
+
+    def _interval_text(self, key: str, name: str) -> str | None:
+        bounds = self._interval(key, name)
+        return " to ".join(map(significant, bounds)) if bounds else None
+
+    def blocks(self) -> Iterator[Block]:
+        interval = f"{level(self.diagnostics.confidence)} interval"
+        series = self.diagnostics.series or {}
+        sectors = [
+            [
+                name,
+                percent(sector.mean_default_rate, 2),
+                sector.default_volatility,
+                self._interval_text("default_volatility", name),
+                sector.asset_correlation,
+                series[name].decisive_year if name in series else None,
+            ]
+            for name, sector in self.parameters.sectors.items()
+        ]
+        yield Table(["Sector", "Mean rate", "Volatility", interval, "Asset correlation", "Decisive year"], sectors)
+        collateral = [
+            [name, factor.severity_volatility, self._interval_text("severity_volatility", name)]
+            for name, factor in self.parameters.collateral.items()
+        ]
+        yield Table(["Collateral", "Severity volatility", interval], collateral)
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each sector: its estimates as fractions, each with the `_low` and `_high` end of its interval."""
+        rows = []
+        for name, sector in self.parameters.sectors.items():
+            row: dict[str, object] = {"sector": name}
+            for key in SECTOR_ESTIMATES:
+                low, high = self._interval(key, name) or (float("nan"), float("nan"))
+                row |= {key: getattr(sector, key), f"{key}_low": low, f"{key}_high": high}
+            rows.append(row)
+        return pd.DataFrame(rows)
+
+    @public()
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw the sectors' default volatilities with their intervals.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw; a new figure if unset.
+        """
+        from lossflow.reports import plots
+
+        volatilities = {name: sector.default_volatility or 0.0 for name, sector in self.parameters.sectors.items()}
+        return plots.volatilities(ax, volatilities, self.diagnostics.intervals.default_volatility or {})
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate(results.Estimate, ShownEstimates):
+    """Parameters, with what a validator asks about them. It is accepted wherever parameters are.
+
+    Attributes
+    ----------
+    parameters : Parameters
+        Volatilities, correlations and mean default rates, as fractions.
+    warnings, readings, notes : tuple of Note
+        Why an estimate may mislead, how the inputs were read, and both together.
+    diagnostics : Diagnostics
+        The intervals, each series' description, repairs, overrides and the backtest.
+    """
 
 
 def as_list(history: Histories) -> list[TableInput]:
     return [history] if isinstance(history, str | os.PathLike | pd.DataFrame) else list(history)
 
 
-def estimate(history: Histories = (), *, config: Config = None) -> estimator.Estimate:
-    """The estimates that `calibrate` would store, from DataFrames, files, folders or URLs."""
-    settings = load_settings(config)
-    evidence = read_evidence(as_list(history), settings.history, settings.calibration, Sources(settings.input_limits))
-    return estimator.estimate(evidence, settings.calibration)
+def estimate_from(evidence: Evidence, settings: CalibrationSettings, settings_notes: Notes) -> Estimate:
+    fitted = estimator.estimate(evidence, settings)
+    notes = distinct(settings_notes, fitted.notes)
+    warnings, readings = of_weight(notes, "warning"), of_weight(notes, "reading")
+    return Estimate(fitted.parameters, warnings, fitted.diagnostics, fitted.resamples, readings=readings)
+
+
+@public()
+def estimate(history: Histories = (), *, config: Config = None) -> Estimate:
+    """The estimates that `calibrate` would store.
+
+    Parameters
+    ----------
+    history : DataFrame, path or URL, or a list of them
+        Default rates by period and sector, as fractions unless a header or the settings say otherwise; or counts of
+        defaults and obligors. A folder stands for its files. The settings' `history.sources` if empty.
+    config : path, dict or Settings, optional
+        The settings. If unset, the workspace's lossflow.yaml is read where there is one, and the result says so.
+
+    Returns
+    -------
+    Estimate
+    """
+    found = find_settings(config)
+    settings = found.settings
+    tables = as_list(history)
+    evidence = read_evidence(tables, settings.history, settings.calibration, Sources(settings.input_limits))
+    notes = found.notes(for_frame=any(isinstance(table, pd.DataFrame) for table in tables))
+    return estimate_from(evidence, settings.calibration, notes)

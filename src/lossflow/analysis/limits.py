@@ -2,65 +2,141 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import dataclass, fields
 
 import pandas as pd
 
+from lossflow.analysis.answers import Answer, frame_of
+from lossflow.analysis.arguments import public
 from lossflow.analysis.calculation import Calculation, Position
+from lossflow.analysis.contributors import headline_contributions
 from lossflow.models.core.names import name_key
+from lossflow.notes import Notes, warning
+from lossflow.records import plain
+from lossflow.reports.formats import percent
+from lossflow.reports.summaries import Block, Table
 from lossflow.schemas.scenarios import Limit
 
 BREACHES_LISTED = 100
+# A share that equals its limit but for rounding is within it.
+ROUNDING = 1e-12
 
 
-def limits(position: Position, *, engine: str | None = None) -> dict[str, Any]:
-    """Concentration by obligor and sector, and each of the settings' limits with its use and breaches."""
-    result, settings = position.calc(engine, contributions=True), position.settings
+@dataclass(frozen=True)
+class Concentration:
+    """Herfindahl's index is Σ share² of exposure; its inverse is the number of equal names that would match it."""
+
+    count: int
+    herfindahl: float
+    effective_number: float
+    largest_share: float
+    top_ten_share: float
+    top_ten_capital_share: float
+
+
+@dataclass(frozen=True)
+class LimitUse:
+    """One limit, with the group that uses most of it. `share` is None if the book lacks the limit's group."""
+
+    by: str
+    measure: str
+    limit: float
+    name: str | None
+    share: float | None
+    breaches: int
+
+
+@dataclass(frozen=True)
+class Breach:
+    by: str
+    measure: str
+    limit: float
+    name: str
+    share: float
+    message: str
+
+
+@dataclass(frozen=True, eq=False)
+class Limits(Answer):
+    """Concentration by column, and the use of each limit. Shares are fractions of the book's EAD or capital.
+
+    Capital is shared out by the contributions to `capital_measure`, less expected loss.
+    """
+
+    engine: str
+    level: float
+    capital_measure: str
+    concentration: dict[str, Concentration]
+    limits: tuple[LimitUse, ...]
+    breaches: tuple[Breach, ...]
+
+    def breach_warnings(self) -> Notes:
+        return tuple(warning("limit_breached", breach.message) for breach in self.breaches)
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each limit."""
+        return frame_of(self.limits, (field.name for field in fields(LimitUse)))
+
+    def blocks(self) -> Iterator[Block]:
+        yield Table.of([{"by": by, **plain(row)} for by, row in self.concentration.items()])
+        yield Table.of(
+            [plain(use) | {"limit": percent(use.limit, 2), "share": percent(use.share, 2)} for use in self.limits]
+        )
+        yield from (breach.message for breach in self.breaches)
+        if not self.breaches:
+            yield "No limit is breached." if self.limits else "No limits are set."
+
+
+@public()
+def limits(position: Position, *, engine: str | None = None) -> Limits:
+    """Concentration by obligor and sector, and each of the settings' limits with its use and breaches.
+
+    Parameters
+    ----------
+    position : Position
+        From `load` or `load_run`. Its settings give the limits, as fractions.
+    engine : str, optional
+        Whose contributions share out capital; the settings' first if unset.
+
+    Returns
+    -------
+    Limits
+    """
+    settings = position.settings
+    result = position.calc(engine, contributions=True)
     columns = dict.fromkeys(["obligor_id", "sector", *(limit.by for limit in settings.limits)])
     shares = {column: _shares(result, column) for column in columns}
-    uses, breaches = [], []
+    uses: list[LimitUse] = []
+    breaches: list[Breach] = []
     for limit in settings.limits:
         for measure in ("exposure_share", "capital_share"):
-            if (bound := getattr(limit, measure)) is not None:
-                used = _limited(shares[limit.by], limit)[measure].sort_values(ascending=False)
-                over = used[used > bound * (1 + 1e-12)]
-                common = {"by": limit.by, "measure": measure, "limit": bound}
-                uses.append(
-                    {
-                        **common,
-                        "name": next(iter(used.index), limit.name),
-                        "share": float(used.max()) if len(used) else None,
-                        "breaches": len(over),
-                    }
-                )
-                words = measure.removesuffix("_share")
-                breaches += [
-                    {
-                        **common,
-                        "name": name,
-                        "share": share,
-                        "message": f"Limit breached: {name} holds {share:.2%} of {words}; the limit is {bound:.2%}.",
-                    }
-                    for name, share in over.head(BREACHES_LISTED).items()
-                ]
-    return {
-        "engine": result.engine,
-        "level": settings.headline_level,
-        "capital_measure": settings.capital_measure,
-        "concentration": {column: _concentration(table) for column, table in shares.items()},
-        "limits": uses,
-        "breaches": breaches,
-    }
+            if (bound := getattr(limit, measure)) is None:
+                continue
+            used = _limited(shares[limit.by], limit)[measure].sort_values(ascending=False)
+            over = used[used > bound * (1 + ROUNDING)]
+            name, share = next(iter(used.items()), (limit.name, None))
+            uses.append(LimitUse(limit.by, measure, bound, name, share, len(over)))
+            breaches += [_breach(limit.by, measure, bound, *group) for group in over.head(BREACHES_LISTED).items()]
+    return Limits(
+        engine=result.engine,
+        level=settings.headline_level,
+        capital_measure=settings.capital_measure,
+        concentration={column: _concentration(table) for column, table in shares.items()},
+        limits=tuple(uses),
+        breaches=tuple(breaches),
+        notes=result.notes,
+    )
+
+
+def _breach(by: str, measure: str, bound: float, name: str, share: float) -> Breach:
+    message = f"Limit breached: {name} holds {share:.2%} of {measure.removesuffix('_share')}; the limit is {bound:.2%}."
+    return Breach(by, measure, bound, name, share, message)
 
 
 def _shares(result: Calculation, column: str) -> pd.DataFrame:
-    settings, book = result.position.settings, result.position.book
-    table = result.contributions(column)
-    table = table[table["level"] == settings.headline_level].set_index(table.columns[0])
-    amounts = {
-        "exposure_share": table["ead"] if "ead" in table else pd.Series(book.by_obligor(book.loans.ead), table.index),
-        "capital_share": table[settings.capital_measure] - table["expected_loss"],
-    }
+    table = headline_contributions(result, column).set_index("name")
+    amounts = {"exposure_share": table["ead"], "capital_share": table["capital"]}
     return pd.DataFrame(
         {name: amount / amount.sum() if amount.sum() > 0 else amount * 0 for name, amount in amounts.items()}
     )
@@ -75,15 +151,14 @@ def _limited(shares: pd.DataFrame, limit: Limit) -> pd.DataFrame:
     return shares[shares.index.map(name_key) == name_key(limit.name)]
 
 
-def _concentration(shares: pd.DataFrame) -> dict[str, Any]:
-    """Herfindahl's index is Σ share²; its inverse is the number of equal names that would match it."""
+def _concentration(shares: pd.DataFrame) -> Concentration:
     exposure = shares["exposure_share"]
-    index = float((exposure**2).sum())
-    return {
-        "count": len(shares),
-        "herfindahl": index,
-        "effective_number": 1 / index if index else 0.0,
-        "largest_share": float(exposure.max()),
-        "top_ten_share": float(exposure.nlargest(10).sum()),
-        "top_ten_capital_share": float(shares["capital_share"].nlargest(10).sum()),
-    }
+    herfindahl = float((exposure**2).sum())
+    return Concentration(
+        count=len(shares),
+        herfindahl=herfindahl,
+        effective_number=1 / herfindahl if herfindahl else 0.0,
+        largest_share=float(exposure.max()),
+        top_ten_share=float(exposure.nlargest(10).sum()),
+        top_ten_capital_share=float(shares["capital_share"].nlargest(10).sum()),
+    )

@@ -2,177 +2,204 @@
 
 from __future__ import annotations
 
-import math
-from dataclasses import replace
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from scipy import special
+import pandas as pd
 
+from lossflow.analysis.answers import Answer, EngineResult, figures_frame, figures_table
+from lossflow.analysis.arguments import public
 from lossflow.analysis.calculation import Position
-from lossflow.analysis.scenarios import Shocked, shock
+from lossflow.analysis.pd_shocks import FirmEffect, MacroYear
+from lossflow.analysis.reverse import smallest_shock
+from lossflow.analysis.shocks import shock
 from lossflow.errors import InputError
 from lossflow.ingest.documents import anchored, validated
 from lossflow.ingest.sources.opening import Sources
-from lossflow.models.core import wording
-from lossflow.models.core.job import Job
 from lossflow.models.core.results import Result
-from lossflow.models.engines import compute, find_engine
-from lossflow.models.formulas.loadings import factor_model
-from lossflow.models.scenarios.correlation_effect import correlation_effect
-from lossflow.models.simulation.likely_state import most_likely_economy
-from lossflow.notes import as_notes
-from lossflow.schemas.scenarios import Measure, Reverse, Scenario
-
-# Each shock's neutral value, and how far the search goes.
-SEARCHED = {
-    "pd_multiplier": (1, 1000),
-    "threshold_shift": (0, 6),
-    "lgd_multiplier": (1, 20),
-    "volatility_multiplier": (1, 8),
-    "asset_correlation_multiplier": (1, 20),
-    "correlation_uplift": (0, 1),
-}
+from lossflow.models.engines import Engine, Shortcut, find_engine
+from lossflow.models.scenarios.correlation_effect import (
+    Rise,
+    UnexpectedLossSplit,
+    gamma_correlation_effect,
+    latent_correlation_effect,
+)
+from lossflow.notes import Note, gathered, warning
+from lossflow.records import Document, plain
+from lossflow.reports.formats import amount, percent
+from lossflow.reports.summaries import Block, Table
+from lossflow.schemas.scenarios import Measure, Scenario
 
 
-def make_scenario(shocks: dict[str, Any]) -> Scenario:
-    return validated(Scenario, anchored(shocks, Path.cwd()), None)
+@dataclass(frozen=True, eq=False)
+class Stress(Answer):
+    """The figures before and after a scenario.
 
-
-def stress(position: Position, **shocks: Any) -> dict[str, Any]:
-    """The figures before and after a scenario, whose keys are those of the settings' `scenarios`.
-
-    `correlation_effect` is the share of the rise in UL that is due to higher default correlations.
+    Attributes
+    ----------
+    scenario : dict
+        The shocks that were applied, as the settings would give them.
+    base, stressed : Calculation
+        The engine's figures, in the unit of the exposures.
+    correlation_effect : float or None
+        The fraction of the rise in UL that comes from higher default correlations.
+    unexpected_loss_split : UnexpectedLossSplit or None
+        The amounts behind that fraction.
+    vary, size, measure, target, level
+        Only in a reverse test: the shock `vary` of this `size` takes `measure` at `level` to `target`.
     """
-    return apply_scenario(position, make_scenario(shocks), Sources(position.settings.input_limits))
+
+    name: str
+    scenario: Document
+    base: EngineResult
+    stressed: EngineResult
+    correlation_effect: float | None
+    unexpected_loss_split: UnexpectedLossSplit | None
+    firm: FirmEffect | None = None
+    macro: MacroYear | None = None
+    target: float | None = None
+    measure: str | None = None
+    vary: str | None = None
+    size: float | None = None
+    level: float | None = None
+
+    def to_frame(self) -> pd.DataFrame:
+        """The base and stressed figures, with a row for each level."""
+        cases = {"base": figures_frame(self.base), "stressed": figures_frame(self.stressed)}
+        return pd.concat(cases, names=["case", None]).reset_index("case").reset_index(drop=True)
+
+    def blocks(self) -> Iterator[Block]:
+        if self.vary is not None:
+            yield f"A {self.vary.replace('_', ' ')} of {self.size:.4g} takes {self.measure} to {amount(self.target)}."
+        yield figures_table({"Base": self.base, "Stressed": self.stressed}, self.base.engine)
+        if self.macro is not None:
+            yield f"The macro scenario's year is {self.macro.year}."
+        split = self.unexpected_loss_split
+        if split is not None and self.correlation_effect is not None:
+            rise = split if split.effect == self.correlation_effect else split.granular
+            yield (
+                f"In the {split.model} model, unexpected loss moves by {amount(rise.from_pds, signed=True)} from PDs "
+                f"and LGDs and by {amount(rise.from_correlations, signed=True)} from default correlations."
+            )
+            yield f"Correlation effect: {percent(self.correlation_effect)}"
+            columns = [
+                "sector",
+                "default_correlation_before",
+                "default_correlation_after",
+                "adjusted_asset_correlation",
+            ]
+            yield Table.of(plain(split.sectors), columns)
 
 
-def apply_scenario(position: Position, scenario: Scenario, sources: Sources) -> dict[str, Any]:
-    engine = scenario.engine or position.settings.engines[0]
-    found = {}
-    if search := scenario.reverse:
-        size = _smallest_shock(position, scenario, search, engine, sources)
-        scenario = scenario.changed(**{search.vary: size}, reverse=None)
-        found = {**search.model_dump(), "size": size, "level": position.settings.headline_level}
-    state = shock(position, scenario, engine, sources)
-    base, stressed = (position.calc(engine), compute(engine, state.book, state.parameters, position.settings.options))
-    state.warnings += _surprises(scenario, base, stressed)
-    # Fixing factors takes risk away by assumption, so there is no rise to explain.
-    split = None if scenario.factors else _split(position, state, engine)
-    return {
-        "name": scenario.name,
-        "scenario": scenario.model_dump(mode="json", exclude_defaults=True),
-        "base": base.to_dict(),
-        "stressed": replace(stressed, warnings=(*as_notes(state.warnings, "warning"), *stressed.warnings)).to_dict(),
-        "correlation_effect": split and (split["granular"] if engine == "vasicek" else split)["effect"],
-        "unexpected_loss_split": split,
-        **state.details,
-        **found,
-    }
+@public(Scenario)
+def stress(position: Position, **shocks: Any) -> Stress:
+    """The figures before and after a scenario, and its correlation effect (Gersbach and Lipponer, 4.5).
+
+    Parameters
+    ----------
+    position : Position
+        From `load` or `load_run`.
+    **shocks
+        The keys of a scenario. They act together.
+
+    Returns
+    -------
+    Stress
+    """
+    return apply_scenario(position, _scenario(shocks), Sources(position.settings.input_limits))
 
 
-def _surprises(scenario: Scenario, base: Result, stressed: Result) -> list[str]:
-    """Results that are right for the model, and easily taken for something else."""
-    if scenario.factors and stressed.expected_loss < base.expected_loss:
-        bad = "negative" if find_engine(base.engine).family == "latent" else "above 1"
-        return [f"These factors describe a good year: for the {base.engine} engine, bad values are {bad}."]
-    if scenario.default and stressed.levels[-1].var < base.levels[-1].var and not find_engine(base.engine).simulated:
-        return [
-            "VaR falls because the base case lets these obligors default more than once, and the stress only once. "
-            "Use a simulation engine for this scenario."
-        ]
-    return []
-
-
-def _split(position: Position, state: Shocked, engine: str) -> dict[str, Any] | None:
-    """In the engine's own model where it is the t. Else the paper's Gaussian, or gamma sectors where it must."""
-    before, after = (position.book, position.parameters), (state.book, state.parameters)
-    if engine == "vasicek" and position.book.loadings is None:
-        before, after = ((book, parameters.changed(factor_correlation=1.0)) for book, parameters in (before, after))
-    df: float | None = position.settings.options.df if engine == "student-t" else math.inf
-    if find_engine(engine).family == "actuarial" and state.parameters != position.parameters:
-        df = None
-    for model in dict.fromkeys((df, None)):
-        try:
-            return correlation_effect(before, after, df=model)
-        except InputError:
-            continue
-    return None
-
-
+@public(Scenario)
 def reverse_stress(
     position: Position, target: float, *, vary: str = "pd_multiplier", measure: Measure = "capital", **shocks: Any
-) -> dict[str, Any]:
-    """The smallest size of the shock `vary` that takes `measure` to `target`, on top of any other `shocks`."""
+) -> Stress:
+    """The smallest size of one shock that takes a figure to a target.
+
+    Parameters
+    ----------
+    position : Position
+        From `load` or `load_run`.
+    target : float
+        The amount to reach at the headline level, in the unit of the exposures.
+    vary : str
+        The shock to search: pd_multiplier, threshold_shift, lgd_multiplier, volatility_multiplier,
+        asset_correlation_multiplier or correlation_uplift.
+    measure : {"expected_loss", "unexpected_loss", "var", "es", "capital"}
+        The figure that must reach it.
+    **shocks
+        Other shocks, which apply throughout the search.
+
+    Returns
+    -------
+    Stress
+        With the shock's `size`.
+    """
     return stress(position, **shocks | {"reverse": {"target": target, "vary": vary, "measure": measure}})
 
 
-def _smallest_shock(position: Position, scenario: Scenario, search: Reverse, engine: str, sources: Sources) -> float:
-    """Capital and UL fall again once defaults become certain, so the search walks up to the first crossing."""
-    from scipy.optimize import brentq
+def _scenario(shocks: Mapping[str, Any]) -> Scenario:
+    return validated(Scenario, anchored(shocks, Path.cwd()), None)
 
-    def gap(size: float) -> float:
-        state = shock(position, scenario.changed(**{search.vary: size}), engine, sources)
-        result = compute(engine, state.book, state.parameters, position.settings.options)
-        holder = result if search.measure.endswith("_loss") else result.at(position.settings.headline_level)
-        return float(getattr(holder, search.measure)) - search.target
 
-    neutral, furthest = SEARCHED[search.vary]
-    below, best = float(neutral), gap(neutral)
-    if best >= 0:
-        return below
-    for above in (neutral + np.geomspace(0.05, furthest - neutral, 24)).tolist():
-        if (best := max(best, gap(above))) >= 0:
-            break
-        below = above
-    else:
-        raise InputError(
-            f"no {search.vary} up to {furthest:g} takes {search.measure} to {wording.about(search.target)}; "
-            f"the most is {wording.about(search.target + best)}",
-            "Vary another shock",
+def apply_scenario(position: Position, scenario: Scenario, sources: Sources) -> Stress:
+    name = scenario.engine or position.settings.engines[0]
+    engine = find_engine(name)
+    reversed_test = {}
+    if search := scenario.reverse:
+        size = smallest_shock(position, scenario, search, name, sources)
+        scenario = scenario.changed(**{search.vary: size}, reverse=None)
+        reversed_test = {**search.model_dump(), "size": size, "level": position.settings.headline_level}
+    shocked = shock(position, scenario, name, sources)
+    base = position.calc(name)
+    stressed = shocked.position.calc(name)
+    stressed = stressed.with_notes(before=_surprises(scenario, engine, base, stressed))
+    # Fixing factors takes risk away by assumption, so there is no rise to explain.
+    split = None if scenario.factors else _split(position, shocked.position, engine)
+    return Stress(
+        name=scenario.name,
+        scenario=scenario.model_dump(mode="json", exclude_defaults=True),
+        base=base,
+        stressed=stressed,
+        correlation_effect=None if split is None else _rise_in(engine, split).effect,
+        unexpected_loss_split=split,
+        firm=shocked.firm,
+        macro=shocked.macro,
+        **reversed_test,
+        notes=gathered({"base": base.notes, "stressed": stressed.notes}),
+    )
+
+
+def _rise_in(engine: Engine, split: UnexpectedLossSplit) -> Rise:
+    return split.granular if Shortcut.INFINITE_GRANULARITY in engine.shortcuts else split
+
+
+def _surprises(scenario: Scenario, engine: Engine, base: Result, stressed: Result) -> Iterator[Note]:
+    """Results that are right for the model, and easily taken for something else."""
+    if scenario.factors and stressed.expected_loss < base.expected_loss:
+        bad = "negative" if engine.family == "latent" else "above 1"
+        message = f"These factors describe a good year: for the {base.engine} engine, bad values are {bad}."
+        yield warning("good_year", message)
+    var_falls = stressed.levels[-1].var < base.levels[-1].var
+    if scenario.default and var_falls and Shortcut.POISSON_DEFAULTS in engine.shortcuts:
+        yield warning(
+            "default_lowers_var",
+            "VaR falls because the base case lets these obligors default more than once, and the stress only once. "
+            "Use a simulation engine for this scenario.",
         )
-    size = brentq(gap, below, above, xtol=1e-6, rtol=1e-3 if find_engine(engine).simulated else 1e-7)
-    # VaR moves in steps, and the answer must lie on the far side of one.
-    nudged = (size + 2e-6 * 4**step * max(size, 1) for step in range(10))
-    return float(next((x for x in nudged if x < above and gap(x) >= 0), above))
 
 
-def likely_states(position: Position, loss: float, *, engine: str | None = None) -> dict[str, Any]:
-    """The most likely state of the sector factors in which the book's mean loss is `loss`.
+def _split(base: Position, stressed: Position, engine: Engine) -> UnexpectedLossSplit | None:
+    """In the engine's own model where it is the t. Else in the paper's Gaussian, or in gamma sectors where it must.
 
-    Actuarial engines use the correlated gammas of `creditriskplus-mc`. `distance` is in standard deviations,
-    and `probability` is its first-order tail probability, without the obligors' own risk.
+    It must where the shock moves the gammas' own parameters, or where the Gaussian's are not given.
     """
-    engine, book = engine or position.settings.engines[0], position.book
-    actuarial, parameters = find_engine(engine).family == "actuarial", position.parameters
-    if engine in ("vasicek", "creditriskplus-independent"):
-        parameters = parameters.changed(factor_correlation=1.0, sector_correlation=0.0)
-    certain, performing = float(book.exposure[book.pd >= 1].sum()), book.select(book.at_risk)
-    if not certain < loss < certain + performing.exposure.sum():
-        raise InputError(
-            f"the book's loss lies between {wording.about(certain)} and "
-            f"{wording.about(certain + performing.exposure.sum())}",
-            "Choose an amount there",
-        )
-    job = Job(engine, performing, parameters.changed(collateral={}), position.settings.options, allocate=False)
-    sampler = find_engine(engine).economy(job)  # type: ignore[misc]
-    normals, economy, pds = most_likely_economy(sampler, performing.exposure, loss - certain)
-    names = book.sectors if actuarial else factor_model(performing, parameters).names
-    distance = float(np.linalg.norm(normals)) * (1 if normals @ sampler.drivers.directions().sum(axis=0) >= 0 else -1)
-    losses, usual = (performing.by_sector(pds * performing.exposure), performing.by_sector(performing.expected_loss))
-    return {
-        "loss": loss,
-        "model": "gamma" if actuarial else "latent",
-        "distance": distance,
-        "probability": float(special.ndtr(-distance)),
-        "scale": float(1 / economy.shock[0]),
-        # As in a scenario's `factors`: γ, or standard deviations of which negative is bad.
-        "factors": {
-            name: float(value if actuarial else -value) for name, value in zip(names, economy.factor[0], strict=False)
-        },
-        "sectors": [
-            {"sector": name, "loss": float(x), "times_expected": float(x / mean) if mean else None}
-            for name, x, mean in zip(book.sectors, losses, usual, strict=True)
-        ],
-    }
+    before, after = (engine.simplified(side.book, side.parameters) for side in (base, stressed))
+    if engine.family == "latent" or stressed.parameters == base.parameters:
+        with suppress(InputError):
+            return latent_correlation_effect(before, after, engine.degrees_of_freedom(base.settings.options))
+    with suppress(InputError):
+        return gamma_correlation_effect(before, after)
+    return None

@@ -7,13 +7,26 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 
 import lossflow
-from lossflow.cli import show
-from lossflow.cli.app import Document, command, pairs
+from lossflow.cli.app import EngineOptions, command, pairs
 from lossflow.cli.pipeline import History
 from lossflow.errors import InputError
+from lossflow.reports.formats import printable
 
 if TYPE_CHECKING:
-    from lossflow import Position
+    from lossflow import (
+        Calculation,
+        Change,
+        Diversification,
+        Estimate,
+        LikelyState,
+        Limits,
+        ModelRisk,
+        Position,
+        Stress,
+        Validation,
+        WhatIf,
+    )
+    from lossflow.analysis.contributors import GroupedCalculation
 
 Subject = Annotated[
     str, typer.Argument(metavar="PORTFOLIO|RUN", help="A portfolio file, or a stored run's id or `latest`")
@@ -28,7 +41,7 @@ Factors = Annotated[list[str] | None, typer.Option(metavar="NAME=NUMBER", help="
 
 
 def _position(
-    subject: str, params: Path | None, calibration: str | None, config: Path | None, options: dict[str, Any]
+    subject: str, params: Path | None, calibration: str | None, config: Path | None, options: EngineOptions
 ) -> "Position":
     if params or calibration or Path(subject).suffix or "/" in subject or Path(subject).exists():
         return lossflow.load(subject, params, calibration=calibration, config=config, **options)
@@ -43,10 +56,10 @@ def _write(path: Path, content: bytes, inputs: list[Any]) -> None:
     write_whole(path, content)
 
 
-@command(show.calc)
+@command()
 def calc(
     config: Path | None,
-    options: dict[str, Any],
+    options: EngineOptions,
     portfolio: Subject,
     params: Params = None,
     calibration: Calibration = None,
@@ -60,29 +73,27 @@ def calc(
     allocation: Annotated[
         Literal["euler", "ul"], typer.Option(help="`ul` shares VaR and ES in proportion to UL")
     ] = "euler",
-) -> Document:
+) -> "Calculation | GroupedCalculation":
     """Run one engine, at once."""
-    from lossflow.analysis.calculation import records
+    from lossflow.analysis.contributors import GroupedCalculation
     from lossflow.reports.exports import table_bytes
 
-    result = _position(portfolio, params, calibration, config, options).calc(
-        engine, contributions=bool(contributions or by)
-    )
-    document = result.to_dict()
-    if contributions or by:
-        table = result.contributions(by or None, allocation)
-        document |= {"groups": records(table)} if by else {}
-        if contributions:
-            _write(contributions, table_bytes(table, contributions.suffix), [portfolio, params, config])
-    return document
+    position = _position(portfolio, params, calibration, config, options)
+    result = position.calc(engine, contributions=bool(contributions or by))
+    if not contributions and not by:
+        return result
+    table = result.contributions(by or None, allocation)
+    if contributions:
+        _write(contributions, table_bytes(table, contributions.suffix), [portfolio, params, config])
+    return GroupedCalculation(result, table) if by else result
 
 
-@command(show.estimate)
+@command()
 def estimate(
     config: Path | None,
     history: History = None,
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="Write a parameter file, YAML or JSON")] = None,
-) -> Document:
+) -> "Estimate":
     """The estimates that `calibrate` would store."""
     import yaml
 
@@ -92,13 +103,14 @@ def estimate(
         text = (
             json.dumps(parameters, indent=1)
             if out.suffix == ".json"
-            else yaml.safe_dump(parameters, sort_keys=False, allow_unicode=True)
+            else "".join(f"# {' '.join(printable(text).split())}\n" for text in found.warnings)
+            + yaml.safe_dump(parameters, sort_keys=False, allow_unicode=True)
         )
         _write(out, text.encode(), [*(history or []), config])
-    return found.to_dict()
+    return found
 
 
-@command(show.validation)
+@command()
 def validate(
     config: Path | None,
     file: Annotated[str, typer.Argument(help="A portfolio, history, parameter file or settings file")],
@@ -108,15 +120,15 @@ def validate(
     params: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Also check sectors against these parameters")
     ] = None,
-) -> Document:
+) -> "Validation":
     """List every problem in a file, or say how it is read."""
     return lossflow.validate(file, kind=kind, params=params, config=config)
 
 
-@command(show.stress)
+@command()
 def stress(
     config: Path | None,
-    options: dict[str, Any],
+    options: EngineOptions,
     subject: Subject,
     params: Params = None,
     calibration: Calibration = None,
@@ -168,7 +180,7 @@ def stress(
     loss: Annotated[
         float | None, typer.Option(help="Reverse: find the most likely sector states behind this loss")
     ] = None,
-) -> Document:
+) -> "Stress | LikelyState":
     """The figures under a scenario, with the correlation effect; or a reverse stress test."""
     given = {
         "sectors": sector,
@@ -205,10 +217,10 @@ def stress(
     return lossflow.reverse_stress(position, target, vary=vary.replace("-", "_"), measure=measure, **shocks)
 
 
-@command(show.whatif)
+@command()
 def whatif(
     config: Path | None,
-    options: dict[str, Any],
+    options: EngineOptions,
     subject: Subject = "latest",
     params: Params = None,
     calibration: Calibration = None,
@@ -219,7 +231,7 @@ def whatif(
     sell_sector: Names = None,
     resize_sector: Factors = None,
     hurdle_rate: Annotated[float, typer.Option(help="Return that capital must earn")] = 0.1,
-) -> Document:
+) -> "WhatIf":
     """What adding, selling or resizing loans does to the book, and the spread that pays for it."""
     return lossflow.whatif(
         _position(subject, params, calibration, config, options),
@@ -233,55 +245,55 @@ def whatif(
     )
 
 
-@command(show.compare)
+@command()
 def compare(
     config: Path | None,
-    options: dict[str, Any],
+    options: EngineOptions,
     before: Subject,
     after: Subject,
     params: Params = None,
     engine: Engine = None,
-) -> Document:
+) -> "Change":
     """What moved between two runs or snapshots: new business, exits, exposure, PD, LGD and calibration."""
     return lossflow.compare(
         *(_position(subject, params, None, config, options) for subject in (before, after)), engine=engine
     )
 
 
-@command(show.limits)
+@command()
 def limits(
     config: Path | None,
-    options: dict[str, Any],
+    options: EngineOptions,
     subject: Subject = "latest",
     params: Params = None,
     calibration: Calibration = None,
     engine: Engine = None,
-) -> Document:
+) -> "Limits":
     """Concentration, and the settings' limits on names and groups."""
     return lossflow.limits(_position(subject, params, calibration, config, options), engine=engine)
 
 
-@command(show.diversification)
+@command()
 def diversification(
     config: Path | None,
-    options: dict[str, Any],
+    options: EngineOptions,
     subject: Subject = "latest",
     params: Params = None,
     calibration: Calibration = None,
     by: Annotated[str, typer.Option(metavar="COLUMN", help="The groups to show")] = "sector",
-) -> Document:
+) -> "Diversification":
     """VaR by group with sectors fully correlated, as estimated, and independent."""
     return lossflow.diversification(_position(subject, params, calibration, config, options), by=by)
 
 
-@command(show.model_risk)
+@command()
 def model_risk(
     config: Path | None,
-    options: dict[str, Any],
+    options: EngineOptions,
     subject: Subject = "latest",
     params: Params = None,
     calibration: Calibration = None,
     df: Annotated[list[float] | None, typer.Option(help="Degrees of freedom; repeatable [default: 50 10 4]")] = None,
-) -> Document:
+) -> "ModelRisk":
     """VaR and ES of Student t models as ratios to the Gaussian."""
     return lossflow.model_risk(_position(subject, params, calibration, config, options), **({"df": df} if df else {}))

@@ -5,7 +5,7 @@ import json
 import logging
 import os
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
 from typing import Annotated, Any, Literal, NoReturn, TypeVar
@@ -13,11 +13,13 @@ from typing import Annotated, Any, Literal, NoReturn, TypeVar
 import typer
 
 import lossflow
+from lossflow.cli.terminal import say
 from lossflow.errors import InputError, LossflowError
 from lossflow.reports.formats import printable
+from lossflow.reports.summaries import Block, Summary
 
-Document = dict[str, Any]
-Command = TypeVar("Command", bound=Callable[..., Document])
+EngineOptions = dict[str, Any]
+Command = TypeVar("Command", bound=Callable[..., Any])
 FAILED, REFUSED = 1, 2
 
 app = typer.Typer(
@@ -75,12 +77,13 @@ def _before(
 
 
 def command(
-    show: Callable[[Document], None], group: typer.Typer = app, name: str | None = None
+    show: Callable[[Any], Iterable[Block]] | None = None, group: typer.Typer = app, name: str | None = None
 ) -> Callable[[Command], Command]:
-    """Register a function that returns a document, which `show` prints unless --json is given.
+    """Register a function that returns a result, whose summary is printed, or with --json its document.
 
-    It gains the common options. If it has the parameter `options`, it gains the engine options in that dict.
-    A document with `ok` or `valid` false sets the exit status.
+    A function that returns a bare document gives `show`, which says how it reads. The command gains the common
+    options, and if it has the parameter `options`, the engine options in that dict. A document with `ok` or
+    `valid` false sets the exit status.
     """
 
     def register(function: Command) -> Command:
@@ -94,13 +97,15 @@ def command(
             given |= {key: value for key, value in (("config", config), ("options", options)) if key in own}
             try:
                 with _progress(), redirect_stdout(sys.stderr):
-                    document = function(**given)
+                    result = function(**given)
             except (LossflowError, OSError) as error:
                 _fail(error, as_json)
-            _print_json(document) if as_json else show(document)
-            raise typer.Exit(
-                REFUSED if document.get("valid") is False else FAILED if document.get("ok") is False else 0
-            )
+            document = result if isinstance(result, dict) else result.to_dict()
+            if as_json:
+                _print_json(document)
+            else:
+                say(result.summary() if show is None else Summary.of(show(result)))
+            raise typer.Exit(_exit_status(document))
 
         keyword = inspect.Parameter.KEYWORD_ONLY
         added = [
@@ -116,7 +121,13 @@ def command(
     return register
 
 
-def _print_json(document: Document) -> None:
+def _exit_status(document: Mapping[str, object]) -> int:
+    if document.get("valid") is False:
+        return REFUSED
+    return FAILED if document.get("ok") is False else 0
+
+
+def _print_json(document: Mapping[str, object]) -> None:
     typer.echo(json.dumps(document, indent=2, allow_nan=False))
 
 

@@ -2,13 +2,17 @@
 
 from importlib import resources
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 import lossflow
 from lossflow.cli import show, terminal
-from lossflow.cli.app import Document, command
+from lossflow.cli.app import EngineOptions, command
+
+if TYPE_CHECKING:
+    from lossflow import Calibration, Run
+    from lossflow.records import Document
 
 TRIGGER = "command line"
 History = Annotated[
@@ -16,8 +20,8 @@ History = Annotated[
 ]
 
 
-@command(show.run)
-def demo() -> Document:
+@command()
+def demo() -> "Run":
     """Calibrate and run on a synthetic bank: two monthly snapshots and 25 years of history."""
     with resources.as_file(resources.files("lossflow.data") / "settings.yaml") as settings:
         lossflow.calibrate(settings.with_name("history.csv"), config=settings, trigger="demo")
@@ -27,16 +31,16 @@ def demo() -> Document:
         ][-1]
 
 
-@command(show.estimate)
-def calibrate(config: Path | None, history: History = None) -> Document:
+@command()
+def calibrate(config: Path | None, history: History = None) -> "Calibration":
     """History to a stored, versioned calibration."""
     return lossflow.calibrate(history or [], config=config, trigger=TRIGGER)
 
 
-@command(show.run)
+@command()
 def run(
     config: Path | None,
-    options: dict[str, Any],
+    options: EngineOptions,
     portfolio: Annotated[str, typer.Argument(help="A file, or a database URL")],
     more_history: Annotated[list[str] | None, typer.Argument(hidden=True, metavar="")] = None,
     history: Annotated[list[str] | None, typer.Option(metavar="FILE...", help="Calibrate on this first")] = None,
@@ -48,7 +52,7 @@ def run(
         list[str] | None, typer.Option(help="Repeatable [default: creditriskplus gaussian student-t]")
     ] = None,
     as_of: Annotated[str | None, typer.Option(metavar="YYYY-MM-DD", help="Date of the snapshot")] = None,
-) -> Document:
+) -> "Run":
     """Validate a snapshot, run the engines, store the results and write a report."""
     from lossflow.analysis.settings import option_overrides
 
@@ -71,7 +75,7 @@ def run(
     )
 
 
-@command(lambda _: terminal.say("Stopped."))
+@command(lambda _: ["Stopped."])
 def serve(
     config: Path | None,
     host: Annotated[
@@ -79,7 +83,7 @@ def serve(
     ] = None,
     port: Annotated[int | None, typer.Option(help="[default: 4200]")] = None,
     cron: Annotated[str | None, typer.Option(help="When to calibrate [default: 0 6 1 * *]")] = None,
-) -> Document:
+) -> "Document":
     """Run Prefect's server and UI, the monthly calibration, and a watcher on the inbox."""
     from lossflow.flows import service
 
@@ -88,10 +92,8 @@ def serve(
     return {"stopped": True}
 
 
-@command(
-    lambda document: terminal.say(*(f"{verb} {path}" for verb in ("Wrote", "Kept") for path in document[verb.lower()]))
-)
-def init() -> Document:
+@command(lambda document: [f"{verb} {path}" for verb in ("Wrote", "Kept") for path in document[verb.lower()]])
+def init() -> "Document":
     """Write a commented settings file and input templates into the workspace."""
     from lossflow.operations.initialise import initialise
     from lossflow.workspace import Workspace
@@ -101,7 +103,7 @@ def init() -> Document:
 
 
 @command(show.selftest)
-def selftest() -> Document:
+def selftest() -> "Document":
     """Recompute the papers' published figures on this installation."""
     from lossflow.operations import selftest as published
 

@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import typer
 
 import lossflow
-from lossflow.cli import show, terminal
-from lossflow.cli.app import Document, app, command
-from lossflow.reports.formats import amount
+from lossflow.cli import show
+from lossflow.cli.app import app, command
 
 if TYPE_CHECKING:
+    from lossflow import Replay, Verification
+    from lossflow.records import Document
     from lossflow.store.database import Store
 
 calibration_app = typer.Typer(
@@ -36,13 +37,8 @@ def _store(config: Path | None) -> "Store":
     return open_store(None, load_settings(config))
 
 
-def _show_calibrations(document: Document) -> None:
-    rows = [{**row, "status": "in force" if row["in_force"] else row["status"]} for row in document["calibrations"]]
-    terminal.listing(rows, ["calibration_id", "name", "data_end", "status", "decided_by", "decided_at"])
-
-
-@command(_show_calibrations, calibration_app, "list")
-def list_calibrations(config: Path | None) -> Document:
+@command(show.calibrations, calibration_app, "list")
+def list_calibrations(config: Path | None) -> "Document":
     """Every calibration and its status."""
     from lossflow.store import queries
 
@@ -50,28 +46,21 @@ def list_calibrations(config: Path | None) -> Document:
         return {"calibrations": queries.list_calibrations(session)}
 
 
-def _show_calibration(document: Document) -> None:
-    show.estimate(document)
-    terminal.say("")
-    terminal.listing(
-        [change for change in document["changes"] if change["breach"]], ["parameter", "name", "before", "after"]
-    )
-    terminal.listing(document["decisions"])
-
-
-@command(_show_calibration, calibration_app, "show")
-def show_calibration(config: Path | None, calibration: CalibrationId = "latest") -> Document:
+@command(show.calibration, calibration_app, "show")
+def show_calibration(config: Path | None, calibration: CalibrationId = "latest") -> "Document":
     """One calibration: its estimates, what drifted, and the decisions on it."""
+    from lossflow.notes import notes_document
+    from lossflow.pipeline.loading import calibration_notes
     from lossflow.store import queries
 
     with _store(config).session() as session:
         found = queries.calibration_document(session, calibration)
-    return {**found.pop("parameters"), **found}
+    return {**found.pop("parameters"), **found, **notes_document(calibration_notes(found))}
 
 
 def _decide(
     config: Path | None, calibration: str, status: Literal["approved", "rejected"], reason: str, by: str | None
-) -> Document:
+) -> "Document":
     from lossflow.pipeline import calibrating, reporting
 
     store = _store(config)
@@ -80,39 +69,22 @@ def _decide(
     return decision
 
 
-def _show_decision(decision: Document) -> None:
-    terminal.say(f"Calibration {decision['calibration_id']} is {decision['status']}, by {decision['decided_by']}.")
-
-
-@command(_show_decision, calibration_app)
-def approve(config: Path | None, calibration: CalibrationId, reason: Reason, by: By = None) -> Document:
+@command(show.decision, calibration_app)
+def approve(config: Path | None, calibration: CalibrationId, reason: Reason, by: By = None) -> "Document":
     """Let a held calibration take effect."""
     return _decide(config, calibration, "approved", reason, by)
 
 
-@command(_show_decision, calibration_app)
-def reject(config: Path | None, calibration: CalibrationId, reason: Reason, by: By = None) -> Document:
+@command(show.decision, calibration_app)
+def reject(config: Path | None, calibration: CalibrationId, reason: Reason, by: By = None) -> "Document":
     """Refuse a held calibration, or withdraw an approved one."""
     return _decide(config, calibration, "rejected", reason, by)
 
 
-def _show_attempts(document: Document) -> None:
-    rows = [
-        {
-            **row,
-            "id": row["subject_id"] or row["attempt_id"],
-            "started": row["started_at"][:19],
-            "capital": amount(row["capital"]),
-        }
-        for row in document["attempts"]
-    ]
-    terminal.listing(rows, ["id", "flow", "status", "started", "trigger", "portfolio", "as_of", "capital"])
-
-
-@command(_show_attempts, audit_app, "list")
+@command(show.attempts, audit_app, "list")
 def list_attempts(
     config: Path | None, limit: Annotated[int, typer.Option(min=1, help="How many of the latest")] = 50
-) -> Document:
+) -> "Document":
     """The latest attempts, refused and interrupted ones too."""
     from lossflow.store import queries
 
@@ -123,7 +95,7 @@ def list_attempts(
 @command(show.attempt, audit_app, "show")
 def show_record(
     config: Path | None, identifier: Annotated[str, typer.Argument(help="A run, calibration or attempt")] = "latest"
-) -> Document:
+) -> "Document":
     """Where a figure came from: who ran what, on which inputs, settings and versions."""
     from lossflow.store import queries
 
@@ -131,21 +103,21 @@ def show_record(
         return queries.trace(session, identifier)
 
 
-@command(show.verification, audit_app)
+@command(group=audit_app)
 def verify(
     bundle: Annotated[Path | None, typer.Argument(exists=True, help="A bundle [default: the workspace]")] = None,
     head: Annotated[
         str | None, typer.Option(metavar="HASH", help="A head of the chain that was kept elsewhere")
     ] = None,
-) -> Document:
+) -> "Verification":
     """Find any changed, added or removed row or archived file."""
     return lossflow.verify(bundle, head=head)
 
 
-@command(show.replay, audit_app)
+@command(group=audit_app)
 def replay(
     run: Annotated[str, typer.Argument(metavar="RUN|BUNDLE", help="A run, or a bundle's file")] = "latest",
-) -> Document:
+) -> "Replay":
     """Recompute a run from the archive alone, and compare."""
     return lossflow.replay(workspace=run) if Path(run).is_file() else lossflow.replay(run)
 
@@ -155,17 +127,17 @@ def export_bundle(
     config: Path | None,
     run: Run,
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="[default: RUN.zip]")] = None,
-) -> Document:
+) -> "Document":
     """Write one bundle that verifies and replays anywhere."""
     from lossflow.store.bundle import write_bundle
 
     return {"files": [str(write_bundle(_store(config), run, out))]}
 
 
-@command(lambda document: terminal.say(f"Report: {document['report']}"))
+@command(lambda document: [f"Report: {document['report']}"])
 def report(
     config: Path | None, run: Annotated[str, typer.Argument(help="A run, a calibration, or `latest`")] = "latest"
-) -> Document:
+) -> "Document":
     """Rebuild a report, and the index page, from the store."""
     from lossflow.pipeline import reporting
 
@@ -181,26 +153,19 @@ def export(
         Literal["xlsx", "csv", "parquet"], typer.Option("--format", help="One workbook, or a folder of files")
     ] = "xlsx",
     out: Annotated[Path | None, typer.Option(metavar="PATH", help="[default: named after the run]")] = None,
-) -> Document:
+) -> "Document":
     """Write a run's tables as Excel, CSV or Parquet."""
     from lossflow.pipeline import reporting
 
     return {"files": [str(path) for path in reporting.export_run(_store(config), run, kind, out)]}
 
 
-def _show_rows(document: Document) -> None:
-    rows = (
-        [f"{value:.12g}" if isinstance(value, float) else value for value in row.values()] for row in document["rows"]
-    )
-    terminal.table(document["columns"], rows)
-
-
-@command(_show_rows)
+@command(show.rows)
 def sql(
     query: Annotated[str | None, typer.Argument(help="One SELECT [default: list the views and tables]")] = None,
-) -> Document:
+) -> "Document":
     """Query the store, read-only."""
-    from lossflow.analysis.calculation import records
+    from lossflow.analysis.answers import rows_of
     from lossflow.store.tables import TABLES, VIEWS
 
     if query is None:
@@ -212,5 +177,5 @@ def sql(
             "rows": [{"name": name, "meaning": meaning} for name, meaning in meanings.items()],
         }
     frame = lossflow.sql(query)
-    text = json.dumps(records(frame), default=lambda value: value.tolist() if hasattr(value, "tolist") else str(value))
+    text = json.dumps(rows_of(frame), default=lambda value: value.tolist() if hasattr(value, "tolist") else str(value))
     return {"columns": list(frame.columns), "rows": json.loads(text, parse_constant=str)}

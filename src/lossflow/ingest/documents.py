@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 from collections.abc import Mapping
 from pathlib import Path
@@ -19,8 +20,11 @@ from lossflow.ingest.tables.matrices import read_correlations, read_transitions
 from lossflow.models.core.correlation import is_valid, nearest_correlation
 from lossflow.models.core.names import name_key, suggestion
 from lossflow.models.core.parameters import MATRIX_KEYS, Parameters, expand_correlation, nested_map
+from lossflow.notes import Note, notes_from, warning
+from lossflow.records import Document
 from lossflow.schemas.inputs import MEGABYTE, TableFile
 
+CALIBRATION = "calibration"  # the part of a result that its parameters' notes are about
 Model = TypeVar("Model", bound=BaseModel)
 DEEPEST, MOST_VALUES, LARGEST_MB = 30, 20_000_000, 256
 # What `estimate --json` and `calibrate --json` print beside the parameters.
@@ -64,10 +68,13 @@ for _tag, _pattern in {
     _Loader.add_implicit_resolver(f"tag:yaml.org,2002:{_tag}", re.compile(_pattern), None)
 
 
-def parse_document(source: Source) -> dict[str, Any]:
+def parse_document(source: Source, notes: list[Note]) -> Document:
+    """`notes` receives how its bytes were decoded."""
     if len(source.content) > LARGEST_MB * MEGABYTE:
         raise InputError(f"exceeds the limit of {LARGEST_MB} MB for YAML and JSON", source=source.name)
-    text = as_utf8(source.content, None, source.name, [])
+    readings: list[Note] = []
+    text = as_utf8(source.content, None, source.name, readings)
+    notes += [reading.prefixed(source.name) for reading in readings]
     if text.lstrip().startswith(b"{"):
         # JSON may be indented with tabs, which YAML forbids.
         text = text.replace(b"\t", b" ")
@@ -136,6 +143,8 @@ def anchored(value: Any, folder: Path, key: str = "") -> Any:
         return {name: anchored(item, folder, name) for name, item in value.items()}
     if isinstance(value, list | tuple):
         return [anchored(item, folder, key) for item in value]
+    if isinstance(value, os.PathLike):
+        value = os.fspath(value)
     if isinstance(value, str) and key.endswith("_file"):
         return {"path": absolute(value, folder)}
     if isinstance(value, str) and key == "webhook":
@@ -146,19 +155,21 @@ def anchored(value: Any, folder: Path, key: str = "") -> Any:
 def read_parameters(
     given: Location | Mapping[str, Any] | Parameters,
     sources: Sources,
-    readings: list[str],
+    notes: list[Note],
     migration: Mapping[str, Any] | None = None,
 ) -> Parameters:
     """A matrix may be the path of a table. With `repair_correlations`, an invalid one is repaired, and said so.
 
-    `migration` serves where the parameters have no such section.
+    `migration` serves where the parameters have no such section. `notes` receives what is said of the reading, and
+    the notes of the estimate that a file was printed from.
     """
     if isinstance(given, Parameters):
         given = dict(given)
     name, folder = "parameters", Path.cwd()
     if not isinstance(given, Mapping):
         source = sources.open(given, "parameters")
-        given, name, folder = parse_document(source), source.name, Path(source.location).parent
+        given, name, folder = parse_document(source, notes), source.name, Path(source.location).parent
+    notes += _notes_of_estimate(given, name)
     document = {key: value for key, value in given.items() if key not in ANNOTATIONS}
     repair = document.pop("repair_correlations", False)
     for key in MATRIX_KEYS:
@@ -166,19 +177,26 @@ def read_parameters(
         if (isinstance(value, str) and not re.fullmatch(r"[-+.,\d%]+", value)) or (
             isinstance(value, Mapping) and isinstance(value.get("path"), str)
         ):
-            document[key] = read_correlations(table_file(value, folder, name), sources)
+            document[key] = read_correlations(table_file(value, folder, name), sources, notes)
         elif hasattr(value, "columns"):
             document[key] = {str(column): series.dropna().to_dict() for column, series in document[key].items()}
     if isinstance(section := document.get("migration") or migration, Mapping):
-        document["migration"] = _with_transitions(anchored(section, folder), sources, readings, name)
+        document["migration"] = _with_transitions(anchored(section, folder), sources, notes, name)
     parameters = validated(Parameters, document, name)
-    return _repaired(parameters, readings) if repair else parameters
+    return _repaired(parameters, notes) if repair else parameters
 
 
-def _with_transitions(section: dict[str, Any], sources: Sources, readings: list[str], name: str) -> dict[str, Any]:
+def _notes_of_estimate(document: Mapping[str, Any], name: str) -> list[Note]:
+    try:
+        return [note if note.part else note.about(CALIBRATION) for note in notes_from(document)]
+    except TypeError:
+        raise InputError("its warnings or notes are not as lossflow prints them", "Remove them", source=name) from None
+
+
+def _with_transitions(section: Document, sources: Sources, notes: list[Note], name: str) -> Document:
     if (file := section.pop("transitions_file", None)) is None:
         return section
-    matrix = read_transitions(validated(TableFile, file, name), sources, readings)
+    matrix = read_transitions(validated(TableFile, file, name), sources, notes)
     return {"ratings": list(matrix.columns), "transitions": matrix.to_dict("index"), **section}
 
 
@@ -186,15 +204,15 @@ def table_file(value: str | Mapping[str, Any], folder: Path, name: str) -> Table
     return validated(TableFile, anchored({"path": value} if isinstance(value, str) else value, folder), name)
 
 
-def _repaired(parameters: Parameters, readings: list[str]) -> Parameters:
+def _repaired(parameters: Parameters, notes: list[Note]) -> Parameters:
     for key in MATRIX_KEYS:
         if isinstance(given := getattr(parameters, key), dict):
             names = list({name_key(name): name for first, row in given.items() for name in (first, *row)}.values())
             matrix = expand_correlation(given, names, key)
             if not is_valid(matrix):
                 nearest = nearest_correlation(matrix)
-                readings.append(
-                    f"{key} was not valid; its repair moved an entry by up to {np.abs(nearest - matrix).max():.3g}."
-                )
+                change = np.abs(nearest - matrix).max()
+                message = f"{key} was not valid; its repair moved an entry by up to {change:.3g}."
+                notes.append(warning("correlations_repaired", message))
                 parameters = parameters.changed(**{key: nested_map(nearest, names)})
     return parameters

@@ -9,11 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from lossflow.analysis.calculation import Position, make_position
+from lossflow.analysis.calculation import Position
+from lossflow.analysis.positions import make_position
+from lossflow.analysis.settings import FoundSettings
 from lossflow.analysis.stress import stress
 from lossflow.models.formulas import latent
 from lossflow.models.formulas.irb import irb_capital
 from lossflow.pipeline.attempts import environment
+from lossflow.records import Document
 from lossflow.schemas.settings import Settings
 
 NOTES = (
@@ -55,11 +58,11 @@ class Figure(NamedTuple):
     tolerance: float
 
 
-def _position(ead: Any, pds: Any, sector: Any, params: dict[str, Any], **columns: Any) -> Position:
+def _position(ead: Any, pds: Any, sector: Any, params: Document, **columns: Any) -> Position:
     frame = pd.DataFrame(
         {"obligor_id": range(len(ead)), "ead": ead, "lgd": 1.0, "pd": pds, "sector": sector, **columns}
     )
-    return make_position(frame, params, Settings())
+    return make_position(frame, params, FoundSettings(Settings()))
 
 
 def _buergisser_and_kurth() -> Iterator[Figure]:
@@ -136,7 +139,7 @@ def _gersbach() -> Iterator[Figure]:
         )
 
 
-def selftest() -> dict[str, Any]:
+def selftest() -> Document:
     figures = [
         {
             **figure._asdict(),

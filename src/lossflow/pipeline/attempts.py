@@ -9,7 +9,7 @@ import platform
 import secrets
 import socket
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from datetime import UTC, datetime
@@ -20,10 +20,13 @@ from typing import Any
 
 import numpy as np
 
-from lossflow.analysis.settings import Config, load_settings
+from lossflow.analysis.settings import Config, FoundSettings, find_settings
 from lossflow.errors import InputError, LossflowError, StoreError
 from lossflow.ingest.sources.opening import Sources
 from lossflow.ingest.sources.secrets import scrubbed, without_url_secrets
+from lossflow.notes import Notes
+from lossflow.records import plain
+from lossflow.schemas.gates import Outcome
 from lossflow.schemas.settings import Settings
 from lossflow.store.database import Rows, Store, StoreBusyError, now
 from lossflow.store.recovery import append_or_keep, recover, running_lock
@@ -74,11 +77,17 @@ def environment() -> dict[str, str]:
 
 
 class Attempt:
-    """What the steps of one flow share. `subject` is the run or calibration that it stored."""
+    """What the steps of one flow share.
 
-    def __init__(self, store: Store, settings: Settings, sources: Sources) -> None:
+    `notes` say where its settings came from, and `subject` is the run or calibration that it stored.
+    """
+
+    def __init__(self, store: Store, settings: Settings, sources: Sources, notes: Notes) -> None:
         self.id = new_id("att")
-        self.store, self.settings, self.sources = store, settings, sources
+        self.store = store
+        self.settings = settings
+        self.sources = sources
+        self.notes = notes
         self.subject: str | None = None
         self._archived: set[tuple[str, str]] = set()
         self._busy = False
@@ -112,9 +121,11 @@ class Attempt:
             self.record("inputs", self.id, {"inputs": rows}, {source.sha256: source.content for source in new.values()})
             self._archived |= set(new)
 
-    def record_checks(self, outcomes: list[dict[str, Any]]) -> None:
+    def record_checks(self, outcomes: Sequence[Outcome]) -> None:
         if outcomes:
-            self.record("checks", self.id, {"checks": [{"attempt_id": self.id, **outcome} for outcome in outcomes]})
+            self.record(
+                "checks", self.id, {"checks": [{"attempt_id": self.id, **plain(outcome)} for outcome in outcomes]}
+            )
 
     def end(self, status: str, message: str | None = None) -> None:
         self.archive_inputs()
@@ -141,14 +152,16 @@ def attempting(
     flow: str, start: Mapping[str, Any], config: Config, workspace: str | None, overrides: Mapping[str, Any] | None
 ) -> Iterator[Attempt]:
     """Record the start, and the end however it comes. `start` holds `trigger`, `prefect_run` and `arguments`."""
-    sources, settings = Sources(), Settings()
+    sources = Sources()
+    found = FoundSettings(Settings())
     refusal: LossflowError | None = None
     try:
-        settings = load_settings(config, workspace, overrides, sources)
+        found = find_settings(config, workspace, overrides, sources)
     except InputError as error:
         refusal = error
+    settings = found.settings
     sources.limits = settings.input_limits
-    attempt = Attempt(Store(Workspace.at(workspace), settings.service.lock_seconds), settings, sources)
+    attempt = Attempt(Store(Workspace.at(workspace), settings.service.lock_seconds), settings, sources, found.notes())
     row = {
         "attempt_id": attempt.id,
         "flow": flow,

@@ -3,18 +3,24 @@
 from __future__ import annotations
 
 import hashlib
-from typing import Any, Literal
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Literal
 
 import pandas as pd
 
-from lossflow.calibration.drift import changes
-from lossflow.calibration.estimate import Estimate
+from lossflow.calibration.drift import ParameterChange, changes
+from lossflow.calibration.results import Diagnostics, Estimate
 from lossflow.errors import InputError
 from lossflow.ingest.tables.evidence import read_evidence
 from lossflow.models.core.parameters import Parameters
+from lossflow.notes import distinct, notes_document, warning
 from lossflow.pipeline.attempts import Attempt, current_user
-from lossflow.records import plain
+from lossflow.pipeline.loading import calibration_notes
+from lossflow.pipeline.results import Calibration
+from lossflow.records import plain, typed
 from lossflow.schemas import gates
+from lossflow.schemas.gates import Outcome
 from lossflow.schemas.history import Evidence
 from lossflow.store import queries
 from lossflow.store.database import Session, Store, now, to_json
@@ -22,6 +28,7 @@ from lossflow.store.queries import Document
 
 # These judge a calibration or a run, and do not change the estimates.
 NOT_ESTIMATION = {"drift", "stale_months"}
+BREACHES_NAMED = 3
 
 
 def ingest(attempt: Attempt, history: list[str]) -> Evidence:
@@ -37,9 +44,9 @@ def _in_force(session: Session, attempt: Attempt, evidence: Evidence) -> Documen
     return at_end or queries.calibration_in_force(session, name, None)
 
 
-def gate(attempt: Attempt, evidence: Evidence) -> list[dict[str, Any]]:
+def gate(attempt: Attempt, evidence: Evidence) -> tuple[Outcome, ...]:
     if evidence.history is None:
-        return []
+        return ()
     with attempt.store.session() as session:
         current = _in_force(session, attempt, evidence)
         rows = session.of_record("history", current["record"]) if current else pd.DataFrame()
@@ -66,10 +73,11 @@ def _fingerprint(attempt: Attempt, evidence: Evidence, estimate: Estimate) -> st
 
 
 def store_calibration(
-    attempt: Attempt, evidence: Evidence, estimate: Estimate, checks: list[dict[str, Any]]
-) -> Document:
+    attempt: Attempt, evidence: Evidence, estimate: Estimate, checks: Sequence[Outcome]
+) -> Calibration:
     """Store a new version, approved if it passes the gates and drift limits and else held."""
-    settings, fingerprint = attempt.settings.calibration, _fingerprint(attempt, evidence, estimate)
+    settings = attempt.settings.calibration
+    fingerprint = _fingerprint(attempt, evidence, estimate)
     with attempt.store.session(write=True) as session:
         current = _in_force(session, attempt, evidence)
         latest = session.first(
@@ -78,13 +86,11 @@ def store_calibration(
         for known in (current, latest):
             if known and known["fingerprint"] == fingerprint:
                 attempt.subject = known["calibration_id"]
-                return _summary(queries.find_calibration(session, known["calibration_id"]), checks, unchanged=True)
-        moved = (
-            plain(changes(Parameters.model_validate(current["parameters"]), estimate.parameters, settings.drift))
-            if current
-            else []
-        )
-        reasons = [*gates.failure_messages(checks), *_drift_messages(moved)]
+                stored = stored_calibration(queries.find_calibration(session, known["calibration_id"]), checks)
+                return replace(stored, unchanged=True, notes=distinct(stored.notes, estimate.notes))
+        moved: Sequence[ParameterChange] = ()
+        if current:
+            moved = changes(Parameters.model_validate(current["parameters"]), estimate.parameters, settings.drift)
         [(version,)] = session.connection.execute("SELECT coalesce(max(version), 0) + 1 FROM calibrations").fetchall()
         identifier = attempt.subject = f"cal-{version:04}-{fingerprint[:6]}"
         row = {
@@ -92,33 +98,34 @@ def store_calibration(
             "attempt_id": attempt.id,
             "name": settings.name,
             "version": version,
-            "data_end": estimate.diagnostics["data_end"],
+            "data_end": estimate.diagnostics.data_end,
             "fingerprint": fingerprint,
             "compared_with": current and current["calibration_id"],
             "parameters": estimate.parameters.to_dict(),
             "warnings": estimate.warnings,
-            "diagnostics": estimate.diagnostics,
-            "changes": moved,
+            "diagnostics": {**estimate.diagnostics, "notes": notes_document(estimate.notes)["notes"]},
+            "changes": plain(moved),
             "resamples": estimate.resamples and estimate.resamples.to_bytes(),
         }
+        reasons = [*gates.failure_warnings(checks), *_drift_messages(moved)]
         passed = "It passed the data checks" + (" and the drift limits." if current else ", and is the first.")
         decision = _decision(identifier, "held" if reasons else "approved", "lossflow", " ".join(reasons) or passed)
         tables = {"calibrations": [row], "history": _history_rows(evidence, identifier), "decisions": [decision]}
         session.append("calibration", identifier, tables)
-        return _summary(queries.find_calibration(session, identifier), checks, unchanged=False)
+        return stored_calibration(queries.find_calibration(session, identifier), checks)
 
 
-def _drift_messages(moved: list[dict[str, Any]]) -> list[str]:
+def _drift_messages(moved: Sequence[ParameterChange]) -> list[str]:
     def shown(value: float | None) -> str:
         return "absent" if value is None else f"{value:.3g}"
 
     breaches = [
-        f"{c['parameter']} of {c['name']} went from {shown(c['before'])} to {shown(c['after'])}"
-        for c in moved
-        if c["breach"]
+        f"{change.parameter} of {change.name} went from {shown(change.before)} to {shown(change.after)}"
+        for change in moved
+        if change.breach
     ]
-    more = f", and {len(breaches) - 3} more" if len(breaches) > 3 else ""
-    return [f"Beyond the drift limits: {'; '.join(breaches[:3])}{more}."] if breaches else []
+    more = f", and {len(breaches) - BREACHES_NAMED} more" if len(breaches) > BREACHES_NAMED else ""
+    return [f"Beyond the drift limits: {'; '.join(breaches[:BREACHES_NAMED])}{more}."] if breaches else []
 
 
 def _history_rows(evidence: Evidence, identifier: str) -> pd.DataFrame:
@@ -129,20 +136,22 @@ def _history_rows(evidence: Evidence, identifier: str) -> pd.DataFrame:
     return rows.reset_index().assign(calibration_id=identifier)
 
 
-def _summary(calibration: Document, checks: list[dict[str, Any]], *, unchanged: bool) -> Document:
-    decision = calibration["decisions"][-1]
-    waiting = (
-        []
-        if calibration["status"] == "approved"
-        else [f"This calibration is {calibration['status']}. {decision['reason']}"]
+def stored_calibration(document: Document, checks: Sequence[Outcome]) -> Calibration:
+    """The typed result of a calibration's row. If it is not approved, its first warning says why."""
+    notes = calibration_notes(document)
+    if (status := document["status"]) != "approved":
+        reason = document["decisions"][-1]["reason"]
+        notes = (warning(f"calibration_{status}", f"This calibration is {status}. {reason}"), *notes)
+    return Calibration(
+        calibration_id=document["calibration_id"],
+        status=status,
+        unchanged=False,
+        parameters=Parameters.model_validate(document["parameters"]),
+        diagnostics=Diagnostics.from_dict(document["diagnostics"]),
+        changes=tuple(typed(ParameterChange, change) for change in document["changes"]),
+        checks=tuple(checks),
+        notes=notes,
     )
-    return {
-        **calibration["parameters"],
-        **{key: calibration[key] for key in ("calibration_id", "status", "diagnostics", "changes")},
-        "unchanged": unchanged,
-        "checks": checks,
-        "warnings": [*waiting, *calibration["warnings"]],
-    }
 
 
 def _decision(identifier: str, status: str, by: str, reason: str) -> dict[str, str]:

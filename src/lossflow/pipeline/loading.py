@@ -1,25 +1,50 @@
-"""Positions from files, from stored calibrations, and from stored runs."""
+"""Positions from stored calibrations, and from stored runs."""
 
 from __future__ import annotations
 
-from dataclasses import replace
+import json
+from dataclasses import dataclass, replace
 from datetime import date
 from typing import Any
 
-from lossflow.analysis.calculation import Params, Position, make_position, read_settled_parameters
-from lossflow.analysis.changes import compare
-from lossflow.analysis.settings import Config, load_settings, option_overrides
-from lossflow.errors import InputError, LossflowError
+import pandas as pd
+
+from lossflow.analysis.arguments import TABLE_OR_PORTFOLIO, public
+from lossflow.analysis.calculation import Position
+from lossflow.analysis.positions import Params, make_position, read_settled_parameters
+from lossflow.analysis.settings import Config, find_settings, option_overrides
+from lossflow.errors import InputError
+from lossflow.ingest.documents import CALIBRATION
+from lossflow.ingest.formats.table import Table
 from lossflow.ingest.sources.opening import Location, Sources, TableInput
-from lossflow.ingest.tables.portfolio import read_snapshot, snapshot_date, validate_snapshot
+from lossflow.ingest.tables.portfolio import Portfolio
+from lossflow.ingest.tables.snapshot import read_snapshot, snapshot_date, validate_snapshot
+from lossflow.models.core.options import Options
 from lossflow.models.core.parameters import Parameters
+from lossflow.models.core.resamples import Resamples
+from lossflow.notes import Note, Notes, as_notes, notes_from, warning
+from lossflow.records import Document
 from lossflow.schemas.settings import Settings
 from lossflow.store import queries
 from lossflow.store.archive import archived_inputs
-from lossflow.store.database import Store
-from lossflow.store.queries import Document
+from lossflow.store.database import Session, Store
 from lossflow.store.recovery import recover
 from lossflow.workspace import Workspace
+
+DAYS_A_MONTH = 365.25 / 12
+# The row of the table `sections` that holds what was said of a run's settings, parameters and checks.
+NOTES_SECTION = "notes"
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """The parameters of a run, and where they came from."""
+
+    parameters: Parameters
+    calibration_id: str | None = None
+    resamples: Resamples | None = None
+    notes: Notes = ()
+    name: str | None = None
 
 
 def open_store(workspace: Location | None, settings: Settings | None = None) -> Store:
@@ -29,52 +54,72 @@ def open_store(workspace: Location | None, settings: Settings | None = None) -> 
     return store
 
 
-def choose_calibration(
-    store: Store, wanted: str | None, as_of: date | None, settings: Settings
-) -> tuple[Document, list[str]]:
+def calibration_notes(calibration: Document) -> Notes:
+    """The readings and warnings of a stored calibration's estimates."""
+    return notes_from({**calibration["diagnostics"], "warnings": calibration["warnings"]})
+
+
+def resamples_of(calibration: Document) -> Resamples | None:
+    return Resamples.from_bytes(calibration["resamples"]) if calibration["resamples"] else None
+
+
+def calibrated_basis(store: Store, wanted: str | None, snapshot: Table, settings: Settings, sources: Sources) -> Basis:
     """The named calibration, or the one in force at the snapshot's date, with what a reader must know of it."""
-    name, found = settings.calibration.name, None
+    as_of = snapshot_date(snapshot, settings.portfolio)
+    found = _usable_calibration(store, wanted, settings.calibration.name, as_of)
+    parameters, parameter_notes = read_settled_parameters(found["parameters"], settings, sources)
+    notes = (
+        *_standing(found, as_of, settings.calibration.stale_months),
+        *parameter_notes,
+        *(note.about(CALIBRATION) for note in calibration_notes(found)),
+    )
+    return Basis(parameters, found["calibration_id"], resamples_of(found), notes, found["name"])
+
+
+def _usable_calibration(store: Store, wanted: str | None, name: str, as_of: date | None) -> Document:
+    """One that is held for drift alone may be named. One that failed its checks, or was rejected, may not."""
+    found = None
     if store.exists or wanted:
         with store.session() as session:
-            found = (
-                queries.find_calibration(session, wanted)
-                if wanted
-                else queries.calibration_in_force(session, name, as_of)
-            )
+            if wanted:
+                found = queries.find_calibration(session, wanted)
+            else:
+                found = queries.calibration_in_force(session, name, as_of)
             checks = queries.attempt_document(session, found["attempt_id"])["checks"] if found else []
     if found is None:
         raise InputError(
             f"no calibration named '{name}' is in force" + (f" with data that ends by {as_of}" if as_of else ""),
             "Run `lossflow calibrate`, approve a held one, or give --history or --params",
         )
-    identifier, warnings = found["calibration_id"], []
-    if found["status"] == "rejected" or (found["status"] == "held" and not all(check["passed"] for check in checks)):
-        decision = found["decisions"][-1]
+    identifier, status = found["calibration_id"], found["status"]
+    if status == "rejected" or (status == "held" and not all(check["passed"] for check in checks)):
         raise InputError(
-            f"calibration {identifier} is {found['status']}: {decision['reason'].removesuffix('.')}",
+            f"calibration {identifier} is {status}: {found['decisions'][-1]['reason'].removesuffix('.')}",
             f"Correct the history, or run `lossflow calibration approve {identifier} --reason ...`",
         )
-    if found["status"] == "held":
-        warnings.append(
-            f"Calibration {identifier} is not approved: it moved beyond the drift limits and waits for a decision."
-        )
-    if found["data_end"]:
-        months = ((as_of or date.today()) - date.fromisoformat(found["data_end"])).days / 30.4375
-        if months > settings.calibration.stale_months:
-            warnings.append(
-                f"The calibration is stale: its data ends on {found['data_end']}, {months:.0f} months before this "
-                f"{'snapshot' if as_of else 'run'}."
-            )
+    return found
+
+
+def _standing(calibration: Document, as_of: date | None, stale_months: float) -> list[Note]:
+    """Whether the calibration is approved, and of the snapshot's time."""
+    notes = []
+    if calibration["status"] == "held":
+        message = "is not approved: it moved beyond the drift limits and waits for a decision."
+        notes.append(warning("calibration_held", f"Calibration {calibration['calibration_id']} {message}"))
+    if end := calibration["data_end"]:
+        months = ((as_of or date.today()) - date.fromisoformat(end)).days / DAYS_A_MONTH
+        if months > stale_months:
+            age = f"{months:.0f} months before this {'snapshot' if as_of else 'run'}"
+            notes.append(warning("calibration_stale", f"The calibration is stale: its data ends on {end}, {age}."))
         elif as_of and months < 0:
-            warnings.append(
-                f"The calibration looks ahead: its data ends on {found['data_end']}, after this "
-                f"{'snapshot' if as_of else 'run'}."
-            )
-    return found, warnings
+            message = f"The calibration looks ahead: its data ends on {end}, after this snapshot."
+            notes.append(warning("calibration_looks_ahead", message))
+    return notes
 
 
+@public(Options, portfolio=TABLE_OR_PORTFOLIO)
 def load(
-    portfolio: TableInput,
+    portfolio: TableInput | Portfolio,
     params: Params | None = None,
     *,
     calibration: str | None = None,
@@ -82,55 +127,94 @@ def load(
     workspace: Location | None = None,
     **options: Any,
 ) -> Position:
-    """Read a portfolio for analysis, with `params`, a stored `calibration`, or else the one in force."""
-    settings = load_settings(config, workspace, option_overrides(options))
+    """Read a portfolio for analysis, with `params`, a stored `calibration`, or else the one in force.
+
+    Parameters
+    ----------
+    portfolio : DataFrame, path or URL
+        A row a loan: `obligor_id`, `ead` (an amount), `lgd` and one-year `pd` (fractions), and `sector`.
+    params : Estimate, Parameters, dict or path, optional
+        The sectors' volatilities and correlations, as fractions.
+    calibration : str, optional
+        A stored calibration's id, or the start or end of it.
+    config : path, dict or Settings, optional
+        The settings. If unset, the workspace's lossflow.yaml is read where there is one, and results say so.
+    workspace : path, optional
+        $LOSSFLOW_WORKSPACE or ./lossflow-workspace if unset.
+    **options
+        Engine options, on top of the settings'.
+
+    Returns
+    -------
+    Position
+    """
+    found = find_settings(config, workspace, option_overrides(options))
     if params is not None and calibration is not None:
         raise InputError("both parameters and a calibration are given", "Give one")
     if params is not None:
-        return make_position(portfolio, params, settings)
+        return make_position(portfolio, params, found)
+    if isinstance(portfolio, Portfolio):
+        raise InputError("a Portfolio needs params", "Give them, or give the table that it was read from")
+    settings = found.settings
     sources = Sources(settings.input_limits)
     table = read_snapshot(portfolio, settings.portfolio, sources)
-    found, warnings = choose_calibration(
-        open_store(workspace, settings), calibration, snapshot_date(table, settings.portfolio), settings
-    )
-    parameters, readings = read_settled_parameters(found["parameters"], settings, sources)
-    try:
-        snapshot = validate_snapshot(table, settings.portfolio, sources, parameters)
-    except InputError as error:
-        used = f"calibration {found['calibration_id']} ('{found['name']}')"
-        raise InputError(
-            replace(p, message=p.message.replace("the calibration", used)) for p in error.problems
-        ) from None
-    return Position(snapshot, parameters, settings, (*warnings, *readings))
+    basis = calibrated_basis(open_store(workspace, settings), calibration, table, settings, sources)
+    called = f"calibration {basis.calibration_id} ('{basis.name}')"
+    snapshot = validate_snapshot(table, settings.portfolio, sources, basis.parameters, called)
+    notes = (*found.notes(for_frame=isinstance(portfolio, pd.DataFrame)), *basis.notes)
+    return Position(snapshot, basis.parameters, settings).with_notes(notes)
 
 
-def stored_position(store: Store, run: str) -> tuple[Document, Position]:
-    """A run, and its position read again from the archive alone."""
+def stored_position(store: Store, run: str) -> Position:
+    """A run's position, read again from the archive alone, with the notes that it had."""
     with store.session() as session:
         found = queries.find_run(session, run)
         attempt = queries.attempt_document(session, found["attempt_id"])
         archived = archived_inputs(session, found["attempt_id"])
+        notes = _stored_notes(session, found)
     settings = Settings.model_validate(attempt["settings"])
     sources = Sources(settings.input_limits, archived)
     parameters = Parameters.model_validate(found["parameters"])
     table = read_snapshot(attempt["arguments"]["portfolio"], settings.portfolio, sources)
-    return found, Position(validate_snapshot(table, settings.portfolio, sources, parameters), parameters, settings)
+    portfolio = validate_snapshot(table, settings.portfolio, sources, parameters)
+    return Position(portfolio, parameters, settings).with_notes(notes)
 
 
+def _stored_notes(session: Session, run: Document) -> Notes:
+    rows = session.rows(
+        "SELECT name, content FROM sections WHERE record = ? AND name IN (?, 'limits')", run["record"], NOTES_SECTION
+    )
+    sections = {row["name"]: json.loads(row["content"]) for row in rows}
+    if NOTES_SECTION in sections:
+        return notes_from(sections[NOTES_SECTION])
+    # lossflow 0.1 stored one list of texts, with the portfolio's own warnings and the breaches among them.
+    others = {*run["summary"]["warnings"], *(breach["message"] for breach in sections["limits"]["breaches"])}
+    return as_notes((text for text in run["warnings"] if text not in others), "warning")
+
+
+@public(Options)
 def load_run(
     run: str = queries.LATEST, *, config: Config = None, workspace: Location | None = None, **options: Any
 ) -> Position:
-    """A stored run's portfolio, parameters and settings. `config` replaces the settings for what follows."""
-    position = stored_position(open_store(workspace), run)[1]
+    """A stored run's portfolio, parameters and settings.
+
+    Parameters
+    ----------
+    run : str
+        Its id, the start or end of it, or `latest`.
+    config : path, dict or Settings, optional
+        Replaces the run's settings for what follows. The portfolio is still read as the run read it.
+    workspace : path, optional
+        $LOSSFLOW_WORKSPACE or ./lossflow-workspace if unset.
+    **options
+        Engine options, on top of the settings'.
+
+    Returns
+    -------
+    Position
+    """
+    position = stored_position(open_store(workspace), run)
     if config is None and not option_overrides(options):
         return position
-    settings = load_settings(position.settings if config is None else config, workspace, option_overrides(options))
-    return replace(position, settings=settings)
-
-
-def since_run(store: Store, run_id: str, position: Position) -> dict[str, Any]:
-    """For a run's report. An earlier run that cannot be compared must not stop this one."""
-    try:
-        return {"previous_run": run_id, **compare(stored_position(store, run_id)[1], position)}
-    except LossflowError as error:
-        return {"previous_run": run_id, "not_possible": str(error)}
+    found = find_settings(position.settings if config is None else config, workspace, option_overrides(options))
+    return replace(position, settings=found.settings).with_notes(found.notes())

@@ -8,7 +8,6 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import duckdb
 import numpy as np
@@ -36,7 +35,7 @@ _KEYS = (
 
 
 @dataclass(frozen=True)
-class Verification:
+class Findings:
     """`head` is the latest record's hash. `excerpt` says that this is a bundle, which holds only some rows."""
 
     problems: tuple[str, ...]
@@ -44,15 +43,8 @@ class Verification:
     head: str
     excerpt: bool = False
 
-    @property
-    def ok(self) -> bool:
-        return not self.problems
 
-    def to_dict(self) -> dict[str, Any]:
-        return {"ok": self.ok, **vars(self), "problems": list(self.problems)}
-
-
-def verify(session: Session, head: str | None = None) -> Verification:
+def verify(session: Session, head: str | None = None) -> Findings:
     """`head` is a hash kept elsewhere, which must be among the records'."""
     records = session.rows("SELECT * FROM records ORDER BY record")
     problems, sound = [], {}
@@ -82,7 +74,7 @@ def verify(session: Session, head: str | None = None) -> Verification:
         problems += [*_view_problems(session), *_file_problems(session)]
     except (duckdb.CatalogException, duckdb.BinderException) as error:
         problems.append(f"Views and files could not be checked: {str(error).splitlines()[0]}")
-    return Verification(tuple(problems), len(records), str(previous["hash"]), bool(excerpt))
+    return Findings(tuple(problems), len(records), str(previous["hash"]), bool(excerpt))
 
 
 def _table_problems(session: Session, name: str, expected: dict[int, Document]) -> Iterator[str]:

@@ -6,6 +6,7 @@ import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from datetime import date
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,7 @@ from lossflow.ingest.tables.totals import skip_totals
 from lossflow.models.core.names import name_key, suggestion
 from lossflow.models.core.parameters import ALL_COLLATERAL, SPECIFIC, Parameters
 from lossflow.models.core.ratings import find_rating
-from lossflow.models.formulas.irb import IRB_CLASSES
+from lossflow.notes import reading
 from lossflow.schemas.inputs import PortfolioSettings
 from lossflow.schemas.loans import LOADING, LOAN_COLUMNS, WEIGHT, Breach, breaches, contract
 
@@ -64,8 +65,13 @@ class LoanTable:
 
 
 def read_loans(
-    table: Table, settings: PortfolioSettings, scale: Mapping[str, float], parameters: Parameters | None
+    table: Table,
+    settings: PortfolioSettings,
+    scale: Mapping[str, float],
+    parameters: Parameters | None,
+    calibration: str,
 ) -> LoanTable:
+    """`calibration` is what messages call the parameters."""
     read = LoanTable(table, settings)
     _match_columns(read)
     excluded = _type_cells(read)
@@ -78,7 +84,7 @@ def read_loans(
         read.loans = read.loans[~excluded]
     _fill(read)
     _derive_pd(read, scale)
-    _name_groups(read, parameters or Parameters())
+    _name_groups(read, parameters or Parameters(), calibration)
     _date(read)
     _hold_to_contract(read)
     return read
@@ -122,7 +128,7 @@ def _match_columns(read: LoanTable) -> None:
     if faults:
         raise table.refusal()
     table.readings += [
-        f"'{header}' is read as {name}."
+        reading("column_alias", f"'{header}' is read as {name}.")
         for name, header in headers.items()
         if name in LOAN_COLUMNS and name not in given and name_key(header) != name_key(name)
     ]
@@ -163,7 +169,10 @@ def _type_cells(read: LoanTable) -> np.ndarray:
             keys = [name_key(value) for value in distinct]
             excluded |= np.isin(keys, [name_key(value) for value in values])[codes]
             table.readings += [
-                f"No row has '{value}' in '{found}' to exclude{suggestion(value, distinct[:1000])}."
+                reading(
+                    "nothing_to_exclude",
+                    f"No row has '{value}' in '{found}' to exclude{suggestion(value, distinct[:1000])}.",
+                )
                 for value in values
                 if name_key(value) not in keys
             ]
@@ -201,7 +210,11 @@ def _convert_currencies(read: LoanTable, excluded: np.ndarray) -> None:
         return
     read.complain((names == "")[codes], "currency", "the currency is blank", "Fill it in")
     loans["ead"] = loans["ead"] * np.array([rates.get(name, np.nan) for name in names])[codes]
-    read.table.readings += [f"{name} is converted to {target} at {rates[name]:g}." for name in used if name != target]
+    read.table.readings += [
+        reading("currency_converted", f"{name} is converted to {target} at {rates[name]:g}.")
+        for name in used
+        if name != target
+    ]
 
 
 def _fill(read: LoanTable) -> None:
@@ -225,13 +238,15 @@ def _fill(read: LoanTable) -> None:
             blank &= (loans["rating"] == "") | (not read.settings.ratings and read.settings.ratings_file is None)
         if blank.any():
             loans.loc[blank, name] = as_text(pd.Series([value]))[0] if text else value
-            read.table.readings.append(f"{name} is {value} by the setting `fill` in {int(blank.sum()):,} rows.")
+            message = f"{name} is {value} by the setting `fill` in {int(blank.sum()):,} rows."
+            read.table.readings.append(reading("filled", message))
     _derive_lgd(read)
     negative = loans["ead"] < 0
     if read.settings.negative_ead == "zero" and negative.any():
         read.negative_ead = float(loans["ead"][negative].sum())
         loans.loc[negative, "ead"] = 0.0
-        read.table.readings.append(f"Negative balances count as no exposure: {row_list(loans.index[negative])}.")
+        message = f"Negative balances count as no exposure: {row_list(loans.index[negative])}."
+        read.table.readings.append(reading("negative_ead_zeroed", message))
 
 
 def _derive_lgd(read: LoanTable) -> None:
@@ -277,7 +292,7 @@ def _derive_pd(read: LoanTable, scale: Mapping[str, float]) -> None:
     loans["pd"] = loans["pd"].fillna(pds) if "pd" in loans else pds
 
 
-def _name_groups(read: LoanTable, parameters: Parameters) -> None:
+def _name_groups(read: LoanTable, parameters: Parameters, calibration: str) -> None:
     """Give sectors and collateral types the parameters' spelling, or else the first that the file uses."""
     mapped = {name_key(name): new for name, new in read.settings.sector_map.items()}
 
@@ -296,7 +311,7 @@ def _name_groups(read: LoanTable, parameters: Parameters) -> None:
 
     def unknown_sector(name: str) -> tuple[str, str]:
         name = mapped.get(name_key(name), name)
-        message = f"the calibration has no sector '{name}'{suggestion(name, parameters.sectors)}"
+        message = f"{calibration} has no sector '{name}'{suggestion(name, parameters.sectors)}"
         return message, "Correct it, or map it with the setting portfolio.sector_map"
 
     sector = speller(parameters.sectors, mapped, {SPECIFIC: "Specific"})
@@ -325,9 +340,13 @@ def _name_groups(read: LoanTable, parameters: Parameters) -> None:
                 "Correct it, or add the type with a severity_volatility of 0",
             ),
         )
-    if "irb_class" in read.loans:
-        classes = speller(dict.fromkeys(IRB_CLASSES), {}, {})
-        read.relabel("irb_class", classes, lambda name: (f"'{name}' is no IRB class", f"Use {', '.join(IRB_CLASSES)}"))
+    for name, column in LOAN_COLUMNS.items():
+        if column.choices and name in read.loans:
+            read.relabel(name, speller(dict.fromkeys(column.choices), {}, {}), partial(_no_choice, name))
+
+
+def _no_choice(column: str, text: str) -> tuple[str, str]:
+    return f"'{text}' is no {column}", f"Use {', '.join(LOAN_COLUMNS[column].choices)}"
 
 
 def _date(read: LoanTable) -> None:

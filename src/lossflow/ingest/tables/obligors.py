@@ -11,12 +11,11 @@ from scipy import sparse
 from lossflow.ingest.tables.loans import LoanTable
 from lossflow.models.core.arrays import Floats, Ints
 from lossflow.models.core.book import NO_COLLATERAL, Book, Loans, one_sector_each
-from lossflow.models.formulas.irb import IRB_CLASSES
 from lossflow.schemas.inputs import PortfolioSettings
-from lossflow.schemas.loans import LOADING, WEIGHT
+from lossflow.schemas.loans import LOADING, LOAN_COLUMNS, WEIGHT
 
 
-def _prefixed(loans: pd.DataFrame, prefix: str) -> list[str]:
+def prefixed(loans: pd.DataFrame, prefix: str) -> list[str]:
     return sorted(name for name in loans if name.startswith(prefix))
 
 
@@ -25,12 +24,13 @@ def note_conflicts(read: LoanTable, obligor: Ints) -> None:
     loans, settings = read.loans, read.settings
     if obligor.max(initial=-1) + 1 == len(obligor):
         return
-    must_agree = dict.fromkeys(["asset_correlation", *_prefixed(loans, LOADING)], "Give the obligor one value")
+    of_obligor = [name for name, column in LOAN_COLUMNS.items() if column.of_obligor]
+    must_agree = dict.fromkeys([*of_obligor, *prefixed(loans, LOADING)], "Give the obligor one value")
     if settings.pd_conflict == "refuse":
         must_agree["pd"] = "Give it one PD, or set portfolio.pd_conflict to highest or weighted"
     if settings.sector_conflict == "refuse":
         remedy = "Give it one sector, or set portfolio.sector_conflict to largest or weighted"
-        must_agree |= dict.fromkeys(_prefixed(loans, WEIGHT) or ["sector"], remedy)
+        must_agree |= dict.fromkeys(prefixed(loans, WEIGHT) or ["sector"], remedy)
     sound = ~loans.index.isin([problem.row for problem in read.table.problems])
     for name in (name for name in must_agree if name in loans):
         values = pd.factorize(loans[name].fillna(0) if name.startswith((WEIGHT, LOADING)) else loans[name])[0]
@@ -50,48 +50,63 @@ def _codes(labels: pd.Series) -> tuple[Ints, tuple[str, ...]]:
     return np.array([position.get(name, NO_COLLATERAL) for name in found], dtype=np.int64)[codes], tuple(names)
 
 
-def make_book(frame: pd.DataFrame, obligor: Ints, settings: PortfolioSettings) -> Book:
-    """`obligor` numbers each loan's obligor from 0, in order of first appearance."""
+def make_book(frame: pd.DataFrame, settings: PortfolioSettings) -> Book:
+    """The one way to make a book: a file's loans come through here, and so do those of every analysis.
 
-    def column(name: str) -> Floats:
-        return np.asarray(frame[name].to_numpy(np.float64))
-
-    terms = {name: column(name) for name in ("maturity_years", "annual_sales") if name in frame}
-    if "irb_class" in frame:
-        terms["irb_class"] = np.maximum(pd.Index(IRB_CLASSES).get_indexer(frame["irb_class"]), 0).astype(np.float64)
-    collateral, collateral_types = _codes(frame["collateral"]) if "collateral" in frame else (None, ())
-    volatility = np.nan_to_num(column("lgd_volatility")) if "lgd_volatility" in frame else np.zeros(0)
-    loans = Loans(
-        obligor,
-        column("ead"),
-        column("lgd"),
-        volatility if volatility.any() else None,
-        collateral if collateral_types else None,
-        terms,
-    )
-    weights, sectors = _loan_weights(frame)
-    pds = column("pd")
-    count = int(obligor.max(initial=-1)) + 1
-    largest: Ints | slice = slice(None)
-    worst = largest
-    if count < len(obligor):
-        largest, worst = _last_by(obligor, loans.exposure), _last_by(obligor, pds)
-        share = Book(np.zeros(count), loans, weights, sectors).loan_shares()
+    Obligors stand in the order of their first loan. Where an obligor's loans differ, the settings decide its PD
+    and sector, and its rating is that of its loan with the highest PD.
+    """
+    loans, collateral_types = _loan_arrays(frame)
+    weights, sectors = loan_weights(frame)
+    pds = _numbers(frame, "pd")
+    obligor = loans.obligor
+    obligors = int(obligor.max(initial=-1)) + 1
+    largest_loan: Ints | slice = slice(None)
+    riskiest_loan: Ints | slice = slice(None)
+    if obligors < len(obligor):
+        largest_loan = _last_by(obligor, loans.exposure)
+        riskiest_loan = _last_by(obligor, pds)
+        share = Book(np.zeros(obligors), loans, weights, sectors).loan_shares()
         average = sparse.csr_array((share, (obligor, np.arange(len(obligor)))))
-        weights = average @ weights if settings.sector_conflict == "weighted" else weights[largest]
-        highest = pds[worst]
+        weights = average @ weights if settings.sector_conflict == "weighted" else weights[largest_loan]
+        highest = pds[riskiest_loan]
         # Taken as a shortfall from the highest, so that equal PDs, and a PD of 1, stay exact.
         pds = highest - average @ (highest[obligor] - pds) if settings.pd_conflict == "weighted" else highest
     book = Book(np.maximum(pds, 0), loans, sparse.csr_array(weights), sectors, collateral_types)
     if "asset_correlation" in frame and frame["asset_correlation"].notna().any():
-        book = replace(book, asset_correlation=column("asset_correlation")[largest])
-    if names := _prefixed(frame, LOADING):
-        loadings = np.nan_to_num(frame[names].to_numpy(np.float64))[largest]
+        book = replace(book, asset_correlation=_numbers(frame, "asset_correlation")[largest_loan])
+    if names := prefixed(frame, LOADING):
+        loadings = np.nan_to_num(frame[names].to_numpy(np.float64))[largest_loan]
         book = replace(book, loadings=loadings, factors=tuple(name.removeprefix(LOADING) for name in names))
     if "rating" in frame:
         rating, ratings = _codes(frame["rating"])
-        book = replace(book, rating=rating[worst], ratings=ratings)
+        book = replace(book, rating=rating[riskiest_loan], ratings=ratings)
     return book
+
+
+def _numbers(frame: pd.DataFrame, name: str) -> Floats:
+    return np.asarray(frame[name].to_numpy(np.float64))
+
+
+def _loan_arrays(frame: pd.DataFrame) -> tuple[Loans, tuple[str, ...]]:
+    """The loans, and the collateral types that they name."""
+    collateral, collateral_types = _codes(frame["collateral"]) if "collateral" in frame else (None, ())
+    volatility = np.nan_to_num(_numbers(frame, "lgd_volatility")) if "lgd_volatility" in frame else np.zeros(0)
+    loans = Loans(
+        obligor=pd.factorize(frame["obligor_id"])[0],
+        ead=_numbers(frame, "ead"),
+        lgd=_numbers(frame, "lgd"),
+        lgd_volatility=volatility if volatility.any() else None,
+        collateral=collateral if collateral_types else None,
+        terms={name: _term(frame, name) for name, column in LOAN_COLUMNS.items() if column.term and name in frame},
+    )
+    return loans, collateral_types
+
+
+def _term(frame: pd.DataFrame, name: str) -> Floats:
+    if choices := LOAN_COLUMNS[name].choices:
+        return np.asarray(np.maximum(pd.Index(choices).get_indexer(frame[name]), 0), dtype=np.float64)
+    return _numbers(frame, name)
 
 
 def _last_by(obligor: Ints, values: Floats) -> Ints:
@@ -104,8 +119,9 @@ def _last_by(obligor: Ints, values: Floats) -> Ints:
     return chosen
 
 
-def _loan_weights(frame: pd.DataFrame) -> tuple[sparse.csr_array, tuple[str, ...]]:
-    if names := _prefixed(frame, WEIGHT):
+def loan_weights(frame: pd.DataFrame) -> tuple[sparse.csr_array, tuple[str, ...]]:
+    """Each loan's own sector weights, as loans × sectors, and those sectors."""
+    if names := prefixed(frame, WEIGHT):
         weights = np.nan_to_num(frame[names].to_numpy(np.float64))
         weights /= np.maximum(weights.sum(axis=1, keepdims=True), 1)
         return sparse.csr_array(weights), tuple(name.removeprefix(WEIGHT) for name in names)

@@ -1,38 +1,46 @@
-"""A portfolio snapshot, read, validated and reconciled."""
+"""A validated portfolio snapshot, and the same with edited loans."""
 
 from __future__ import annotations
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from lossflow.errors import InputError, Problem
-from lossflow.ingest.formats.headers import header_key, known_headers, match_headers
-from lossflow.ingest.formats.table import Table, as_text, read_table
-from lossflow.ingest.sources.limits import too_large
-from lossflow.ingest.sources.opening import Sources, TableInput
-from lossflow.ingest.tables.loans import LoanTable, read_loans
-from lossflow.ingest.tables.matrices import read_rating_scale
+from lossflow.errors import InputError
+from lossflow.ingest.formats.headers import header_key
+from lossflow.ingest.formats.table import Table, as_text
 from lossflow.ingest.tables.numbers import Numbers
-from lossflow.ingest.tables.obligors import make_book, note_conflicts
-from lossflow.ingest.tables.periods import read_moments
+from lossflow.ingest.tables.obligors import make_book
 from lossflow.models.core import wording
 from lossflow.models.core.arrays import Floats, sum_by
 from lossflow.models.core.book import VALUE, Book, one_sector_each
 from lossflow.models.core.names import name_key, suggestion
-from lossflow.models.core.parameters import Parameters
+from lossflow.notes import Notes, as_notes, warning
+from lossflow.records import NotedRecord
 from lossflow.schemas.inputs import PortfolioSettings
-from lossflow.schemas.loans import LOAN_COLUMNS, WEIGHT
 
 SPECIFIC_RISK = "Specific"
+DURATION = "duration"
 RESULT_COLUMNS = ("level", "ead", "expected_loss", "unexpected_loss", "var", "es")
+
+
+@dataclass(frozen=True, eq=False)
+class PortfolioSummary(NotedRecord):
+    """What a snapshot holds, and how its rows and exposure are accounted for."""
+
+    name: str
+    as_of: str | None
+    currency: str | None
+    loans: int
+    obligors: int
+    ead: float
+    expected_loss: float
+    reconciliation: dict[str, dict[str, int | float]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +50,8 @@ class Portfolio:
     `currency` ends in the scale that the EAD column's header names, as in `USD m`.
     `loans` has lossflow's columns under their own names, then the file's others. `reconciliation` accounts
     for every row and all exposure read. `readings` lists what was inferred, and `rejected` holds
-    quarantined rows with their reasons.
+    quarantined rows with their reasons. Where an obligor's loans differ in PD, `loans` has the obligor's, and
+    `stated_pd` each loan's own.
     """
 
     name: str
@@ -51,12 +60,29 @@ class Portfolio:
     as_of: date | None = None
     currency: str | None = None
     reconciliation: dict[str, dict[str, float]] = field(default_factory=dict)
-    readings: tuple[str, ...] = ()
+    readings: Notes = ()
     rejected: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
     rating_scale: dict[str, float] = field(default_factory=dict, repr=False)
     headers: dict[str, str] = field(default_factory=dict, repr=False)
     settings: PortfolioSettings = field(default_factory=PortfolioSettings, repr=False)
     separator: str | None = field(default=None, repr=False)
+    stated_pd: Floats | None = field(default=None, repr=False)
+
+    @property
+    def stated_loans(self) -> pd.DataFrame:
+        """The loans before conflicts were settled: what an analysis edits, as a user would edit the file."""
+        return self.loans if self.stated_pd is None else self.loans.assign(pd=self.stated_pd)
+
+    def with_loans(self, stated_loans: pd.DataFrame) -> Portfolio:
+        """The portfolio of other loans, under the same settings. Its readings stay those of the file."""
+        book = make_book(stated_loans, self.settings)
+        return replace(self, loans=stated_loans, book=book, stated_pd=None).with_modelled_pds()
+
+    def with_modelled_pds(self) -> Portfolio:
+        if self.settings.pd_conflict == "refuse":
+            return self
+        stated = self.stated_loans["pd"].to_numpy(np.float64)
+        return replace(self, loans=self.loans.assign(pd=self.book.pd[self.book.loans.obligor]), stated_pd=stated)
 
     @cached_property
     def obligors(self) -> pd.DataFrame:
@@ -103,7 +129,9 @@ class Portfolio:
 
     def numbers(self, name: str, kind: str = "number") -> Floats | None:
         """One of the file's other columns as numbers by loan, or None if it has no such column."""
-        found = [column for column in self.loans if header_key(column) == header_key(name)]
+        # The exact header comes first: matching ignores a dash, which tells value_BBB- from value_BBB.
+        alike = [column for column in self.loans if header_key(column) == header_key(name)]
+        found = [name] if name in alike else alike
         if not found:
             return None
         table = Table(self.name, self.loans[found[:1]], self.settings, self.separator)
@@ -111,10 +139,14 @@ class Portfolio:
         table.refuse_if_faulty()
         return values
 
+    def value_columns(self) -> dict[str, Floats]:
+        """The columns that value a loan after a rating change, as numbers under their headers."""
+        headers = [name for name in self.loans if header_key(name) == DURATION or name.lower().startswith(VALUE)]
+        return {header: values for header in headers if (values := self.numbers(header)) is not None}
+
     def book_with_values(self) -> Book:
-        """The book with the columns that value a loan after a rating change."""
-        names = ["duration", *(column for column in self.loans if column.lower().startswith(VALUE))]
-        terms = {name.lower(): values for name in names if (values := self.numbers(name)) is not None}
+        """The book with those columns among its loans' terms."""
+        terms = {value_term(header): values for header, values in self.value_columns().items()}
         return replace(self.book, loans=replace(self.book.loans, terms=self.book.loans.terms | terms))
 
     def rejections(self) -> dict[int, str]:
@@ -122,170 +154,31 @@ class Portfolio:
         return {} if self.rejected.empty else dict(self.rejected.iloc[:, 0].items())
 
     @property
-    def warnings(self) -> tuple[str, ...]:
+    def warnings(self) -> Notes:
         if self.rejected.empty:
             return ()
         held = self.reconciliation["quarantined"]
-        return (
-            f"{held['rows']:,} bad rows with exposure of {wording.about(held['ead'])} are in quarantine and in no "
-            "figure.",
+        rows = f"{held['rows']:,} bad rows with exposure of {wording.about(held['ead'])}"
+        return (warning("rows_quarantined", f"{rows} are in quarantine and in no figure."),)
+
+    @property
+    def notes(self) -> Notes:
+        return (*as_notes(self.readings, "reading"), *self.warnings)
+
+    def summary(self) -> PortfolioSummary:
+        return PortfolioSummary(
+            name=self.name,
+            as_of=self.as_of.isoformat() if self.as_of else None,
+            currency=self.currency,
+            loans=len(self.loans),
+            obligors=len(self.book),
+            ead=float(self.book.loans.ead.sum()),
+            expected_loss=float(self.book.expected_loss.sum()),
+            reconciliation=self.reconciliation,
+            notes=self.notes,
         )
 
-    def summary(self) -> dict[str, Any]:
-        return {
-            "name": self.name,
-            "as_of": self.as_of and self.as_of.isoformat(),
-            "currency": self.currency,
-            "loans": len(self.loans),
-            "obligors": len(self.book),
-            "ead": float(self.book.loans.ead.sum()),
-            "expected_loss": float(self.book.expected_loss.sum()),
-            "reconciliation": self.reconciliation,
-            "readings": list(self.readings),
-            "warnings": list(self.warnings),
-        }
 
-
-def read_portfolio(
-    given: TableInput,
-    settings: PortfolioSettings,
-    sources: Sources,
-    parameters: Parameters | None = None,
-    role: str = "portfolio",
-) -> Portfolio:
-    return validate_snapshot(read_snapshot(given, settings, sources, role), settings, sources, parameters)
-
-
-def read_snapshot(given: TableInput, settings: PortfolioSettings, sources: Sources, role: str = "portfolio") -> Table:
-    return read_table(given, role, settings, sources, known_headers(LOAN_COLUMNS, settings.columns.values()))
-
-
-def snapshot_date(table: Table, settings: PortfolioSettings) -> date | None:
-    """The date alone, which chooses the calibration that the rest is validated against."""
-    given = {"as_of": named} if isinstance(named := settings.columns.get("as_of"), str) else {}
-    header = match_headers(table.headers, {"as_of": LOAN_COLUMNS["as_of"]}, given, "", []).get("as_of")
-    if settings.as_of is not None or header is None:
-        return settings.as_of
-    moments = read_moments(replace(table, problems=[], readings=[]), table.text(header), header, series=False)
-    return max((moment.day for moment in moments.values()), default=None)
-
-
-def validate_snapshot(
-    table: Table, settings: PortfolioSettings, sources: Sources, parameters: Parameters | None
-) -> Portfolio:
-    """With `parameters`, sectors and collateral types that they lack are faults of their rows."""
-    scale = dict(settings.ratings)
-    if settings.ratings_file is not None:
-        scale = read_rating_scale(settings.ratings_file, sources, table.readings) | scale
-    read = read_loans(table, settings, scale, parameters)
-    obligor = pd.factorize(read.loans["obligor_id"])[0]
-    note_conflicts(read, obligor)
-    rejected, held_ead = pd.DataFrame(), pd.Series(dtype=np.float64)
-    if table.problems:
-        rejected, held_ead = _quarantine(read)
-        obligor = pd.factorize(read.loans["obligor_id"])[0]
-    if read.loans.empty:
-        raise table.refusal_for("holds no loans once totals and exclusions are taken out", "Check portfolio.exclude")
-    book = make_book(read.loans, obligor, settings)
-    if len(book.sectors) > sources.limits.sectors:
-        raise too_large(table.name, "sectors", sources.limits)
-    if len(book) < len(obligor):
-        table.readings.append(
-            f"The {len(obligor):,} loans belong to {len(book):,} obligors; an obligor's loans default together."
-        )
-    table.readings += _lookalikes(read.loans["obligor_id"], len(book))
-    loans = read.loans.assign(pd=book.pd[obligor]) if settings.pd_conflict != "refuse" else read.loans
-    others = [header for header in table.headers if header not in read.headers.values() and header not in loans]
-    loans = pd.concat([loans, table.cells[others].reindex(loans.index)], axis=1)
-    reconciliation = _reconcile(read, held_ead)
-    name = settings.name or _name_without_date(table.name)
-    readings = tuple(dict.fromkeys(table.readings))
-    return Portfolio(
-        name,
-        loans,
-        book,
-        read.as_of,
-        " ".join(filter(None, (read.currency, read.scale))) or None,
-        reconciliation,
-        readings,
-        rejected,
-        scale,
-        read.headers,
-        settings,
-        table.separator,
-    )
-
-
-def joined(portfolio: Portfolio, deal: Portfolio) -> Portfolio:
-    """The portfolio with further loans after its own. They may belong to obligors that it holds."""
-    frames = [side.loans for side in (portfolio, deal)]
-    if any(name.startswith(WEIGHT) for frame in frames for name in frame):
-        frames = [
-            frame
-            if any(name.startswith(WEIGHT) for name in frame)
-            else frame.join(pd.get_dummies(frame["sector"].astype("str"), WEIGHT, "", dtype=float))
-            for frame in frames
-        ]
-    loans = pd.concat(frames, ignore_index=True)
-    for name in (name for name, column in LOAN_COLUMNS.items() if column.kind == "text" and name in loans):
-        loans[name] = loans[name].astype("str").fillna("")
-    obligor = pd.factorize(loans["obligor_id"])[0]
-    read = LoanTable(Table("the deal", loans, portfolio.settings), portfolio.settings, loans=loans)
-    note_conflicts(read, obligor)
-    if "loan_id" in loans:
-        for repeated in loans["loan_id"][loans["loan_id"].duplicated() & (loans["loan_id"] != "")]:
-            read.table.problems.append(
-                Problem(f"the book already holds the loan '{repeated}'", "Resize it, or give it a new id")
-            )
-    if read.table.problems:
-        raise InputError(dict.fromkeys(replace(problem, row=None) for problem in read.table.problems))
-    return replace(portfolio, loans=loans, book=make_book(loans, obligor, portfolio.settings))
-
-
-def _lookalikes(ids: pd.Series, obligors: int) -> list[str]:
-    """Ids are never merged by guess, but one obligor under two spellings hides a concentration."""
-    if ids.str.isdigit().all():
-        return []
-    folded = ids.str.lower().str.replace(" ", "")
-    if folded.nunique() == obligors:
-        return []
-    distinct = ~ids.duplicated()
-    example = ids[distinct & (folded == folded[distinct][folded[distinct].duplicated()].iloc[0])]
-    return [f"Ids that differ only in case or spacing are different obligors: {' and '.join(map(repr, example))}."]
-
-
-def _quarantine(read: LoanTable) -> tuple[pd.DataFrame, pd.Series]:
-    """Take the bad rows out if the settings allow, and return them and their exposure."""
-    table, allowed = read.table, read.settings.quarantine
-    if not allowed or any(problem.row is None for problem in table.problems):
-        raise table.refusal()
-    reasons: dict[int | None, list[str]] = {}
-    for problem in table.problems:
-        reasons.setdefault(problem.row, []).append(str(replace(problem, source=None, row=None)))
-    bad = read.loans.index.isin(list(reasons))
-    ead = read.loans["ead"].where(np.isfinite(read.loans["ead"]))
-    # An amount that cannot be read counts as an average one.
-    size = ead.abs().fillna(ead.abs().mean())
-    share = float(size[bad].sum() / size.sum()) if size.sum() > 0 else 1.0
-    if share > allowed:
-        message = f"bad rows hold {share:.2%} of the exposure, and the quarantine allows {allowed:.2%}"
-        table.problems.append(Problem(message, "Correct them, or raise portfolio.quarantine"))
-        raise table.refusal()
-    rejected = table.cells.loc[read.loans.index[bad]].apply(as_text)
-    rejected.insert(0, "rejected because", [" ".join(reasons[row]) for row in rejected.index], allow_duplicates=True)
-    read.loans = read.loans[~bad]
-    return rejected.rename_axis("row"), ead[bad]
-
-
-def _reconcile(read: LoanTable, held_ead: pd.Series) -> dict[str, dict[str, float]]:
-    parts = {"excluded": read.excluded_ead, "quarantined": held_ead, "modelled": read.loans["ead"]}
-    lines = {name: {"rows": len(ead), "ead": float(ead.sum())} for name, ead in parts.items()}
-    lines["excluded"]["ead"] += read.negative_ead
-    # Rows are counted afresh from the table, so a row lost on the way would show as a difference.
-    return {"read": {"rows": len(read.table.cells), "ead": sum(line["ead"] for line in lines.values())}, **lines}
-
-
-def _name_without_date(file_name: str) -> str:
-    stem = re.sub(r"(\.\w{2,7})+$", "", file_name.rstrip("/").rsplit("/", 1)[-1].partition("?")[0])
-    dated = r"[-_ .]*(?<!\d)(19|20)\d\d([-_ .]?(q[1-4]|\d\d([-_ .]?\d\d)?))?(?!\d)"
-    return re.sub(dated, "", stem, flags=re.IGNORECASE).strip("-_ .") or "portfolio"
+def value_term(header: str) -> str:
+    """The name among a loan's terms of a column that values it."""
+    return DURATION if header_key(header) == DURATION else header.lower()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import asdict, dataclass, field, replace
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -18,7 +19,10 @@ Interval = tuple[float, float]
 
 @dataclass(frozen=True)
 class Risk:
-    """The tail at one confidence level. Errors and 95% intervals are those of simulation, or None."""
+    """The tail of the one-year loss at one confidence `level`, a fraction. Amounts are in the unit of the exposures.
+
+    `capital` is `var` less expected loss. Standard errors and 95% intervals are those of simulation, or None.
+    """
 
     level: float
     var: float
@@ -28,6 +32,10 @@ class Risk:
     es_se: float | None = None
     var_interval: Interval | None = None
     es_interval: Interval | None = None
+
+    def to_dict(self) -> Document:
+        """An error that is None keeps its key."""
+        return asdict(self)
 
     def shifted(self, certain_loss: float) -> Risk:
         def moved(interval: Interval | None) -> Interval | None:
@@ -140,8 +148,9 @@ class Result:
         return self.draw_curve()
 
     def at(self, level: float) -> Risk:
+        """The tail at one of the computed confidence levels, given as a fraction such as 0.999."""
         for risk in self.levels:
-            if risk.level == level:
+            if isinstance(level, Real) and risk.level == level:
                 return risk
         computed = ", ".join(str(risk.level) for risk in self.levels)
         raise InputError(f"level {level} was not computed", f"Choose one of {computed}")
@@ -152,7 +161,7 @@ class Result:
             "expected_loss": self.expected_loss,
             "unexpected_loss": self.unexpected_loss,
             **notes_document(self.notes),
-            "levels": [asdict(risk) for risk in self.levels],
+            "levels": [risk.to_dict() for risk in self.levels],
             "details": self.details,
         }
 

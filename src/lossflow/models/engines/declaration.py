@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import TYPE_CHECKING, Literal
@@ -73,8 +73,8 @@ class Engine:
         The book and parameters as the engine takes them, where it assumes something in place of an input.
     economy
         The sampler whose factors stand for the engine's in the search for the most likely state, if any.
-    fixes_factors
-        Whether a stress may fix the values of its factors.
+    given_factors
+        The book and parameters conditional on the values of some factors, if a stress may fix them.
     """
 
     run: Callable[[Job], Result]
@@ -85,7 +85,7 @@ class Engine:
     role: Role | None = None
     simplified: Callable[[Book, Parameters], tuple[Book, Parameters]] = _as_given
     economy: Callable[[Job], DefaultSampler] | None = None
-    fixes_factors: bool = False
+    given_factors: Callable[[Book, Parameters, Mapping[str, float]], tuple[Book, Parameters]] | None = None
 
     @property
     def default_only(self) -> bool:

@@ -11,6 +11,7 @@ from lossflow.models.core.job import Job
 from lossflow.models.core.names import suggestion
 from lossflow.models.engines import creditriskplus, migration_analytic, scenario_mixture, vasicek
 from lossflow.models.engines.declaration import Engine, Input, Role, Shortcut
+from lossflow.models.scenarios.conditioning import given_gamma_factors, given_latent_factors
 
 
 def _imported_on_use(module: str, function: str) -> Callable[[Job], Any]:
@@ -36,7 +37,7 @@ ENGINES = {
         shortcuts=POISSON | {Shortcut.MATCHED_GAMMA},
         role=Role.MATCHED_GAMMA,
         economy=_gamma_economy,
-        fixes_factors=True,
+        given_factors=given_gamma_factors,
     ),
     "creditriskplus-independent": Engine(
         creditriskplus.independent,
@@ -45,7 +46,7 @@ ENGINES = {
         shortcuts=POISSON,
         simplified=creditriskplus.with_independent_sectors,
         economy=_gamma_economy,
-        fixes_factors=True,
+        given_factors=given_gamma_factors,
     ),
     "creditriskplus-factors": Engine(
         creditriskplus.fitted_factors,
@@ -53,7 +54,7 @@ ENGINES = {
         uses=GAMMA_SECTORS | INDEPENDENT_SEVERITY,
         shortcuts=POISSON,
         economy=_gamma_economy,
-        fixes_factors=True,
+        given_factors=given_gamma_factors,
     ),
     "creditriskplus-mc": Engine(
         _imported_on_use("gamma_sectors", "run"),
@@ -61,7 +62,7 @@ ENGINES = {
         uses=GAMMA_SECTORS | SIMULATED_SEVERITY,
         simulated=True,
         economy=_gamma_economy,
-        fixes_factors=True,
+        given_factors=given_gamma_factors,
     ),
     "scenario-mixture": Engine(
         scenario_mixture.run,
@@ -78,7 +79,7 @@ ENGINES = {
         shortcuts=frozenset({Shortcut.INFINITE_GRANULARITY}),
         simplified=vasicek.with_one_factor,
         economy=_gaussian_economy,
-        fixes_factors=True,
+        given_factors=given_latent_factors,
     ),
     "gaussian": Engine(
         _imported_on_use("latent", "gaussian"),
@@ -87,7 +88,7 @@ ENGINES = {
         simulated=True,
         role=Role.GAUSSIAN,
         economy=_gaussian_economy,
-        fixes_factors=True,
+        given_factors=given_latent_factors,
     ),
     "student-t": Engine(
         _imported_on_use("latent", "student_t"),

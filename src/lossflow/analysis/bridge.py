@@ -1,0 +1,195 @@
+"""The books that lie between two snapshots: the old loans with some of the changes made."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from lossflow.analysis.calculation import Position
+from lossflow.errors import InputError
+from lossflow.ingest.tables.joining import stacked
+from lossflow.ingest.tables.obligors import prefixed
+from lossflow.ingest.tables.portfolio import value_term
+from lossflow.models.core.arrays import Bools, Floats, Ints, sum_by
+from lossflow.models.core.names import name_key
+from lossflow.schemas.loans import LOADING, LOAN_COLUMNS, WEIGHT, contract
+
+OLD, NEW = 0, 1
+ABSENT = -1
+UNMATCHED = -1
+# What a loan loses for each unit of EAD.
+SEVERITY_COLUMNS = ("lgd", "collateral", "lgd_volatility")
+
+
+@dataclass(frozen=True, eq=False)
+class Bridge:
+    """Both snapshots' loans in one table, the old ones first.
+
+    An obligor's PD and sector are its own. Exposure and LGD belong to a *facility*: a loan and the same loan a
+    snapshot later, or a loan that only one snapshot has.
+
+    Attributes
+    ----------
+    side, obligor, facility
+        By row: OLD or NEW, and the numbers of its obligor and its facility.
+    first_row
+        Sides × obligors: a row of that obligor on that side, or ABSENT.
+    facility_ead
+        Sides × facilities.
+    revalued
+        By facility: whether what it loses for each unit of EAD changed.
+    """
+
+    loans: pd.DataFrame
+    side: Ints
+    obligor: Ints
+    facility: Ints
+    first_row: Ints
+    facility_ead: Floats
+    revalued: Bools
+
+    @classmethod
+    def between(cls, before: Position, after: Position) -> Bridge:
+        """A loan without exposure counts as absent."""
+        if before.book.factors != after.book.factors:
+            raise InputError("the two snapshots load on different factors, so their change cannot be split")
+        spelling = {name_key(name): name for name in (*after.book.sectors, *after.book.collateral_types)}
+        frames = [_modelled_loans(position, spelling) for position in (before, after)]
+        side = np.repeat([OLD, NEW], [len(frame) for frame in frames])
+        loans = stacked(frames)
+        obligor, ids = pd.factorize(loans["obligor_id"])
+        labels = {name: "category" for name in ("sector", "collateral", "rating") if name in loans}
+        loans = loans.assign(obligor_id=obligor).astype(labels)
+        first_row = np.full((2, len(ids)), ABSENT)
+        first_row[side, obligor] = np.arange(len(loans))
+        severity_columns = [name for name in SEVERITY_COLUMNS if name in loans]
+        severity = _combinations(loans, severity_columns)
+        facility = _facilities(loans, side, severity)
+        count = int(facility.max(initial=-1)) + 1
+        facility_ead = sum_by(side * count + facility, loans["ead"].to_numpy(), 2 * count).reshape(2, count)
+        value_columns = [name for name in loans if contract(name) is None]
+        values = _combinations(loans, [*severity_columns, *value_columns])
+        kinds_of_value = pd.Series(values).groupby(facility).nunique().to_numpy()
+        revalued = (kinds_of_value > 1) & (facility_ead > 0).all(axis=0)
+        return cls(loans, side, obligor, facility, first_row, facility_ead, revalued)
+
+    @property
+    def _obligor_columns(self) -> dict[str, list[str]]:
+        """The columns that belong to an obligor, by the cause that moves them."""
+        own = [name for name, column in LOAN_COLUMNS.items() if column.of_obligor]
+        place = ["sector", *own, *prefixed(self.loans, WEIGHT), *prefixed(self.loans, LOADING)]
+        return {
+            "pd": [name for name in ("pd", "rating") if name in self.loans],
+            "sector": [name for name in place if name in self.loans],
+        }
+
+    def causes(self) -> list[str]:
+        """Those that changed anything in the book."""
+        stays = (self.first_row != ABSENT).all(axis=0)
+        old_rows, new_rows = self.first_row[:, stays]
+        of_staying_obligors = np.unique(self.facility[stays[self.obligor]])
+
+        def differ(cause: str) -> bool:
+            values = _combinations(self.loans, self._obligor_columns[cause])
+            return bool((values[old_rows] != values[new_rows]).any())
+
+        changed = {
+            "new_business": (self.first_row[OLD] == ABSENT).any(),
+            "exits": (self.first_row[NEW] == ABSENT).any(),
+            "exposure": (self.facility_ead[OLD] != self.facility_ead[NEW])[of_staying_obligors].any(),
+            "pd": differ("pd"),
+            "lgd": self.revalued.any(),
+            "sector": differ("sector"),
+        }
+        return [cause for cause, did in changed.items() if did]
+
+    def loans_after(self, causes: Collection[str]) -> pd.DataFrame:
+        """The old snapshot's loans with these changes made."""
+        was_held, is_held = self.first_row != ABSENT
+        present = np.where(was_held, is_held | ("exits" not in causes), "new_business" in causes)
+
+        def side_for(cause: str) -> Ints:
+            """By row: the side whose value its obligor takes. A newcomer has only the new, and a leaver the old."""
+            return np.where(is_held & (~was_held | (cause in causes)), NEW, OLD)[self.obligor]
+
+        exposure_side = side_for("exposure")
+        ead = self.facility_ead[exposure_side, self.facility]
+        terms_side = np.where(self.revalued[self.facility], side_for("lgd"), exposure_side)
+        rows = np.flatnonzero((self.side == terms_side) & present[self.obligor] & (ead > 0))
+        resizing = ead[rows] / self.facility_ead[self.side[rows], self.facility[rows]]
+        loans = self.loans.iloc[rows]
+        edits = {"ead": loans["ead"] * resizing}
+        for cause, columns in self._obligor_columns.items():
+            source = self.first_row[side_for(cause)[rows], self.obligor[rows]]
+            edits |= {name: self.loans[name].array.take(source) for name in columns}
+        loans = loans.assign(**edits)
+        unheld_sectors = [name for name in prefixed(loans, WEIGHT) if not (loans[name] > 0).any()]
+        return loans.drop(columns=unheld_sectors[: len(prefixed(loans, WEIGHT)) - 1])
+
+
+def _modelled_loans(position: Position, spelling: dict[str, str]) -> pd.DataFrame:
+    """The loans that have exposure, each with its obligor's PD, rating and sectors, and only the columns that count."""
+    book, stated = position.book, position.loans
+    obligor = book.loans.obligor
+
+    def spelt(names: Sequence[str]) -> list[str]:
+        return [spelling.get(name_key(name), name) for name in names]
+
+    def labels(names: Sequence[str], codes: Ints) -> pd.Series:
+        return pd.Series(pd.array([*names, ""], dtype="str").take(codes), stated.index)
+
+    loans = stated[[name for name in stated if name in LOAN_COLUMNS or name.startswith(LOADING)]]
+    loans = loans.drop(columns="sector", errors="ignore").assign(pd=book.pd[obligor])
+    if position.parameters.migration:
+        loans = loans.assign(**{value_term(name): stated[name] for name in position.portfolio.value_columns()})
+    if book.rating is not None:
+        loans["rating"] = labels(book.ratings, book.rating[obligor])
+    if book.loans.collateral is not None:
+        loans["collateral"] = labels(spelt(book.collateral_types), book.loans.collateral)
+    weights = book.weights[obligor]
+    if weights.nnz == len(obligor) and (weights.data == 1).all():
+        loans["sector"] = labels(spelt(book.sectors), weights.indices)
+    elif book.sectors:
+        names = [WEIGHT + name for name in spelt(book.sectors)]
+        loans = loans.join(pd.DataFrame(weights.toarray(), stated.index, names))
+    return loans[loans["ead"] > 0]
+
+
+def _combinations(loans: pd.DataFrame, columns: Sequence[str]) -> Ints:
+    """A number for each row, the same for rows that agree in these columns. A blank weight is a weight of 0."""
+    if not columns:
+        return np.zeros(len(loans), dtype=np.int64)
+    zero_if_blank = [name for name in columns if name.startswith((WEIGHT, LOADING)) or name == "lgd_volatility"]
+    values = loans[list(columns)].fillna(dict.fromkeys(zero_if_blank, 0))
+    return np.asarray(values.groupby(list(columns), sort=False, dropna=False, observed=True).ngroup())
+
+
+def _facilities(loans: pd.DataFrame, side: Ints, severity: Ints) -> Ints:
+    """Pair each old loan with the new one that is the same loan, and number the pairs and the loans left over.
+
+    Where both snapshots have loan ids, those decide. Otherwise an obligor's loans are paired if they agree in both
+    EAD and LGD, then in LGD, then in EAD, and all that it has left count as one facility.
+    """
+    keys = pd.DataFrame(
+        {"obligor": loans["obligor_id"], "severity": severity, "ead": loans["ead"], "lgd": loans["lgd"]}
+    )
+    has_id = (loans["loan_id"] != "").to_numpy() if "loan_id" in loans else np.zeros(len(loans), dtype=bool)
+    facility = np.full(len(loans), UNMATCHED)
+    if has_id[side == OLD].any() and has_id[side == NEW].any():
+        facility[has_id] = _combinations(loans[has_id], ["obligor_id", "loan_id"])
+    has_several = np.bincount(keys["obligor"] * 2 + side)[keys["obligor"] * 2 + side] > 1
+    needs_pairing = np.isin(keys["obligor"], keys["obligor"][has_several])
+    for agreeing in (["severity", "ead"], ["severity"], ["ead"]):
+        # Sorted, so that the largest pairs with the largest whatever the order of the rows.
+        free = keys[(facility == UNMATCHED) & needs_pairing].sort_values(["ead", "lgd"], ascending=False)
+        kind = _combinations(free, ["obligor", *agreeing])
+        rank = free.groupby([kind, side[free.index]]).cumcount()
+        pair = _combinations(pd.DataFrame({"kind": kind, "rank": rank}), ["kind", "rank"])
+        is_paired = np.bincount(pair)[pair] == 2
+        facility[free.index[is_paired]] = facility.max() + 1 + pair[is_paired]
+    left = facility == UNMATCHED
+    facility[left] = facility.max(initial=UNMATCHED) + 1 + keys["obligor"][left]
+    return np.asarray(pd.factorize(facility)[0])

@@ -1,0 +1,106 @@
+"""The obligors and groups that carry most of the capital."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from lossflow.analysis.answers import rows_of
+from lossflow.analysis.calculation import Calculation
+from lossflow.notes import Notes
+from lossflow.records import Document, Record, typed
+from lossflow.reports.formats import amount, level
+from lossflow.reports.summaries import Block, Summarised, Table
+
+OBLIGORS_SHOWN = 25
+GROUPS_SHOWN = 40
+AMOUNTS = ["ead", "expected_loss", "unexpected_loss", "var", "es", "capital"]
+
+
+@dataclass(frozen=True)
+class Contributor:
+    """An obligor, a group, or with `rest` all the others together, and its Euler contributions."""
+
+    name: str
+    ead: float
+    expected_loss: float
+    unexpected_loss: float
+    var: float
+    es: float
+    capital: float
+    rest: bool | None = None
+    grouping: str | None = None
+    sector: str | None = None
+    pd: float | None = None
+    # These have a key, and a null in it, for an analytic engine too.
+    unexpected_loss_se: float | None = field(default_factory=lambda: None)
+    var_se: float | None = field(default_factory=lambda: None)
+    es_se: float | None = field(default_factory=lambda: None)
+
+
+@dataclass(frozen=True, eq=False)
+class Largest(Record):
+    """The headline engine's largest contributors at the headline level. Capital is `measure` less expected loss."""
+
+    measure: str
+    obligors: tuple[Contributor, ...]
+    groups: dict[str, tuple[Contributor, ...]]
+
+
+@dataclass(frozen=True, eq=False)
+class GroupedCalculation(Summarised):
+    """A calculation with its contributions by group."""
+
+    result: Calculation
+    groups: pd.DataFrame
+
+    @property
+    def notes(self) -> Notes:
+        return self.result.notes
+
+    def to_dict(self) -> Document:
+        return {**self.result.to_dict(), "groups": rows_of(self.groups)}
+
+    def blocks(self) -> Iterator[Block]:
+        yield from self.result.blocks()
+        amounts = {name: self.groups[name].map(amount) for name in self.groups.select_dtypes("float")}
+        yield Table.of(rows_of(self.groups.assign(**amounts | {"level": self.groups["level"].map(level)})))
+
+
+def named_contributions(result: Calculation, column: str, method: Literal["euler", "ul"] = "euler") -> pd.DataFrame:
+    """Contributions by one column, with each group's label under `name` and its exposure under `ead`."""
+    table = result.contributions(column, method)
+    if "ead" not in table:
+        book = result.position.book
+        table["ead"] = np.tile(book.by_obligor(book.loans.ead), len(result.levels))
+    return table.rename(columns={table.columns[0]: "name"})
+
+
+def headline_contributions(result: Calculation, column: str) -> pd.DataFrame:
+    """Those at the headline level, with each group's share of `capital`."""
+    settings = result.position.settings
+    table = named_contributions(result, column)
+    table = table[table["level"] == settings.headline_level]
+    return table.assign(capital=table[settings.capital_measure] - table["expected_loss"])
+
+
+def largest_contributors(result: Calculation) -> Largest:
+    settings = result.position.settings
+    obligors = headline_contributions(result, "obligor_id").assign(pd=result.position.book.pd)
+    groups = {
+        column: _top(headline_contributions(result, column).assign(grouping=column), GROUPS_SHOWN)
+        for column in ("sector", *settings.report.group_by)
+    }
+    return Largest(settings.capital_measure, _top(obligors, OBLIGORS_SHOWN), groups)
+
+
+def _top(table: pd.DataFrame, count: int) -> tuple[Contributor, ...]:
+    shown = table.nlargest(count, "capital")
+    rows = rows_of(shown)
+    if len(others := table.drop(shown.index)):
+        rows.append({"name": f"{len(others):,} others", "rest": True, **others[AMOUNTS].sum().to_dict()})
+    return tuple(typed(Contributor, row) for row in rows)

@@ -1,0 +1,123 @@
+"""The Student t model against the Gaussian: Frey et al.'s model risk."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import pandas as pd
+
+from lossflow.analysis.answers import Answer, EngineResult, figures_table
+from lossflow.analysis.arguments import public
+from lossflow.analysis.calculation import Position
+from lossflow.errors import InputError
+from lossflow.models.core.results import Result, Risk
+from lossflow.models.engines import Role, engine_for
+from lossflow.models.scenarios.model_risk import same_default_correlations
+from lossflow.notes import Notes, distinct, gathered
+from lossflow.reports.formats import level
+from lossflow.reports.summaries import Block, Table
+
+
+@dataclass(frozen=True, kw_only=True)
+class RelativeRisk(Risk):
+    """The t model's tail at one level, with VaR and ES as ratios to the Gaussian model's."""
+
+    var_ratio: float | None
+    es_ratio: float | None
+
+
+@dataclass(frozen=True)
+class StudentT:
+    """One t model, with the Gaussian model's asset correlations and with its default correlations.
+
+    `asset_correlations` are those that give the latter. Where none do, `no_solution` says why.
+    """
+
+    df: float
+    fixed_asset_correlation: tuple[RelativeRisk, ...]
+    fixed_default_correlation: tuple[RelativeRisk, ...] | None
+    asset_correlations: dict[str, float | None] | None = None
+    no_solution: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class ModelRisk(Answer):
+    """The Gaussian model's figures, and those of each t model. Amounts are in the unit of the exposures."""
+
+    gaussian: EngineResult
+    student_t: tuple[StudentT, ...]
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each t model, what it holds fixed, and each level."""
+        rows = [
+            (model.df, fixed, risk.level, risk.var, risk.es, risk.var_ratio, risk.es_ratio)
+            for model in self.student_t
+            for fixed in ("asset_correlation", "default_correlation")
+            for risk in getattr(model, f"fixed_{fixed}") or ()
+        ]
+        return pd.DataFrame(rows, columns=["df", "fixed", "level", "var", "es", "var_ratio", "es_ratio"])
+
+    def blocks(self) -> Iterator[Block]:
+        yield figures_table({self.gaussian.engine: self.gaussian})
+        rows = []
+        for model in self.student_t:
+            for index, risk in enumerate(model.fixed_asset_correlation):
+                matched = model.fixed_default_correlation[index] if model.fixed_default_correlation else None
+                matched_ratios = (matched.var_ratio, matched.es_ratio) if matched else (None, None)
+                rows.append([f"{model.df:g}", level(risk.level), risk.var_ratio, risk.es_ratio, *matched_ratios])
+        headers = ["Degrees of freedom", "Level", "VaR ratio", "ES ratio", "At fixed default correlations: VaR", "ES"]
+        yield Table(headers, rows)
+        for model in self.student_t:
+            if model.no_solution:
+                yield f"At {model.df:g} degrees of freedom: {model.no_solution}"
+
+
+@public()
+def model_risk(position: Position, *, df: Sequence[float] = (50, 10, 4)) -> ModelRisk:
+    """VaR and ES of the t model as ratios to the Gaussian's (Frey et al., section 6).
+
+    Parameters
+    ----------
+    position : Position
+        From `load` or `load_run`.
+    df : list of float
+        The degrees of freedom of each t model, at least 1.
+
+    Returns
+    -------
+    ModelRisk
+        Each t model at fixed asset correlations, and where there is one, at fixed default correlations.
+    """
+    engines = position.settings.engines
+    gaussian = position.calc(engine_for(Role.GAUSSIAN, engines))
+    student_t = engine_for(Role.STUDENT_T, engines)
+    models = []
+    notes: dict[str, Notes] = {"Gaussian": gaussian.notes}
+    for degrees in df:
+        label = f"{degrees:g} degrees of freedom"
+        same_assets = position.calc(student_t, df=degrees)
+        notes[label] = same_assets.notes
+        try:
+            parameters = same_default_correlations(position.book, position.parameters, degrees)
+        except InputError as error:
+            models.append(StudentT(degrees, _relative(same_assets, gaussian), None, no_solution=str(error)))
+            continue
+        same_defaults = position.edited(parameters=parameters).calc(student_t, df=degrees)
+        notes[label] = distinct(same_assets.notes, same_defaults.notes)
+        correlations = {name: sector.asset_correlation for name, sector in parameters.sectors.items()}
+        models.append(
+            StudentT(degrees, _relative(same_assets, gaussian), _relative(same_defaults, gaussian), correlations)
+        )
+    return ModelRisk(gaussian, tuple(models), notes=gathered(notes))
+
+
+def _relative(result: Result, gaussian: Result) -> tuple[RelativeRisk, ...]:
+    return tuple(
+        RelativeRisk(
+            **vars(own),
+            var_ratio=own.var / base.var if base.var else None,
+            es_ratio=own.es / base.es if base.es else None,
+        )
+        for own, base in zip(result.levels, gaussian.levels, strict=True)
+    )

@@ -1,0 +1,138 @@
+"""Applies a deal to a position's loans, as a user would edit the file."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from lossflow.analysis.calculation import Position
+from lossflow.analysis.lookup import indices_of
+from lossflow.analysis.shocks import sector_weights_by_loan
+from lossflow.errors import InputError
+from lossflow.ingest.formats.headers import find_header, known_headers
+from lossflow.ingest.formats.table import Table, read_table
+from lossflow.ingest.sources.opening import Sources, TableInput
+from lossflow.ingest.tables.joining import refuse_conflicts, stacked
+from lossflow.ingest.tables.portfolio import Portfolio
+from lossflow.ingest.tables.snapshot import validate_snapshot
+from lossflow.models.core.arrays import Bools, Floats
+from lossflow.notes import Notes
+from lossflow.reports.formats import split_currency
+from lossflow.schemas.inputs import PortfolioSettings, Reading
+from lossflow.schemas.loans import LOAN_COLUMNS
+from lossflow.schemas.scenarios import Deal
+
+
+@dataclass(frozen=True, eq=False)
+class Side:
+    """The book on one side of a deal: which of the trade's loans it holds, and each loan's EAD in it."""
+
+    held: Bools
+    ead: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Trade:
+    """The book's loans and then the deal's, in one table, with their sizes before and after.
+
+    `notes` say how the deal's loans were read.
+    """
+
+    position: Position
+    loans: pd.DataFrame
+    before: Side
+    after: Side
+    notes: Notes = ()
+
+    def position_of(self, side: Side) -> Position:
+        # A book needs a row, so one that was sold whole keeps its rows without exposure.
+        rows = side.held if side.held.any() else ~side.held
+        return self.position.edited(self.loans.assign(ead=side.ead)[rows])
+
+    @cached_property
+    def position_after(self) -> Position:
+        return self.position_of(self.after)
+
+    @property
+    def ead_change(self) -> float:
+        return float(self.after.ead.sum() - self.before.ead.sum())
+
+    def bought_and_sold(self) -> tuple[Side, Side]:
+        bought = np.maximum(self.after.ead - self.before.ead, 0)
+        sold = np.maximum(self.before.ead - self.after.ead, 0)
+        return Side(bought > 0, bought), Side(sold > 0, sold)
+
+
+def make_trade(position: Position, deal: Deal, add: TableInput | None, sources: Sources) -> Trade:
+    if add is None and not (deal.sell or deal.resize or deal.sell_sectors or deal.resize_sectors):
+        raise InputError("the deal changes nothing", "Add, sell or resize something")
+    ead = position.book.loans.ead
+    multiplier = _multipliers(position, deal)
+    before = Side(np.ones(len(ead), dtype=bool), ead)
+    after = Side(multiplier > 0, ead * multiplier)
+    if add is None:
+        return Trade(position, position.loans, before, after)
+    new = replace(position, portfolio=_read_new_loans(add, deal, position, sources))
+    loans = stacked([position.loans, new.loans])
+    is_new = np.ones(len(new.loans), dtype=bool)
+    before = Side(np.append(before.held, ~is_new), np.append(before.ead, np.zeros(len(is_new))))
+    after = Side(np.append(after.held, is_new), np.append(after.ead, new.book.loans.ead))
+    refuse_conflicts(loans[after.held], position.portfolio.settings, "the deal")
+    return Trade(position, loans, before, after, new.portfolio.notes)
+
+
+def _multipliers(position: Position, deal: Deal) -> Floats:
+    """The multiplier on each loan's EAD. A loan that lies partly in a sector takes that part of its change."""
+    book = position.book
+    by_sector = {**deal.resize_sectors, **dict.fromkeys(deal.sell_sectors, 0.0)}
+    change = np.zeros(len(book.sectors))
+    change[indices_of(by_sector, book.sectors, "sector")] = np.array(list(by_sector.values())) - 1
+    multiplier: Floats = np.maximum(1 + sector_weights_by_loan(position) @ change, 0)
+    for name, value in {**deal.resize, **dict.fromkeys(deal.sell, 0.0)}.items():
+        multiplier[_loans_named(position.portfolio, name)] *= value
+    return multiplier
+
+
+def _loans_named(portfolio: Portfolio, name: str) -> Bools:
+    """A name is an obligor's, or failing that, a loan's."""
+    for column in ("obligor_id", "loan_id"):
+        if column in portfolio.loans and (named := (portfolio.loans[column] == name).to_numpy()).any():
+            return np.asarray(named)
+    [obligor] = indices_of([name], portfolio.obligors["obligor_id"], "obligor or loan")
+    return np.asarray(portfolio.book.loans.obligor == obligor)
+
+
+def _read_new_loans(add: TableInput, deal: Deal, position: Position, sources: Sources) -> Portfolio:
+    """The deal may use the book's headers or lossflow's own. A bad row in it is never set aside."""
+    book = position.portfolio
+    currency, scale = split_currency(book.currency)
+    settings = position.settings.portfolio.changed(
+        quarantine=0,
+        ratings=book.rating_scale,
+        ratings_file=None,
+        exclude={},
+        sheet=None,
+        header_row=None,
+        table=None,
+        query=None,
+        currency=position.settings.portfolio.currency or currency or None,
+    )
+    if deal.add_file:
+        settings = settings.changed(
+            **deal.add_file.model_dump(include=set(Reading.model_fields), exclude_defaults=True)
+        )
+    table = read_table(add, "deal", settings, sources, known_headers(LOAN_COLUMNS, settings.columns.values()))
+    if not _has_the_books_headers(table, settings):
+        settings = settings.changed(columns={}, weights=())
+    new = validate_snapshot(table, settings, sources, position.parameters)
+    if split_currency(new.currency)[1] != scale and new.headers.get("ead") != "ead":
+        raise InputError(f"the deal is in {new.currency}, and the book in {book.currency}", "Give both in one unit")
+    return new
+
+
+def _has_the_books_headers(table: Table, settings: PortfolioSettings) -> bool:
+    named = [header for given in settings.columns.values() for header in ([given] if isinstance(given, str) else given)]
+    return all(find_header(table.headers, header, "", []) for header in (*named, *settings.weights))

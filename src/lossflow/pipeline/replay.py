@@ -1,0 +1,224 @@
+"""Recomputes a stored run from its archive, and compares."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lossflow.analysis.answers import Answer, frame_of
+from lossflow.analysis.arguments import public
+from lossflow.analysis.stress import Stress
+from lossflow.calibration.estimate import estimate
+from lossflow.ingest.sources.opening import Location, Sources
+from lossflow.ingest.tables.evidence import read_evidence
+from lossflow.models.core.results import Result
+from lossflow.pipeline.attempts import environment
+from lossflow.pipeline.audit import opened
+from lossflow.pipeline.loading import resamples_of, stored_position
+from lossflow.pipeline.running import contribution_tables
+from lossflow.pipeline.sections import SECTIONS, Content, RunInputs, read_sections
+from lossflow.records import Document, plain
+from lossflow.reports.summaries import Block, Table
+from lossflow.schemas.settings import Settings
+from lossflow.store import queries
+from lossflow.store.archive import archived_inputs
+from lossflow.store.database import Store
+
+DIFFERENCES_LISTED = 30
+EXPECTED_LOSS_TOLERANCE = 1e-9
+
+
+@dataclass(frozen=True)
+class Tolerance:
+    relative: float
+    standard_errors: int
+    parameters: float
+
+
+# In another environment an analytic figure may land on a neighbouring grid, each within 0.1% of the truth,
+# and a simulation may draw other numbers.
+TOLERANCE = Tolerance(relative=2e-3, standard_errors=4, parameters=1e-5)
+
+
+@dataclass(frozen=True)
+class Difference:
+    figure: str
+    stored: Any
+    replayed: Any
+
+
+@dataclass(frozen=True)
+class Version:
+    then: str
+    now: str | None
+
+
+@dataclass(frozen=True, eq=False)
+class Replay(Answer):
+    """`ok` asks for the same bits in the same environment, and otherwise for agreement within `tolerance`."""
+
+    run_id: str
+    ok: bool
+    identical: bool
+    within_tolerance: bool
+    tolerance: Tolerance
+    environment_changes: dict[str, Version]
+    differences: tuple[Difference, ...]
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each figure that differs."""
+        return frame_of(self.differences, (field.name for field in fields(Difference)))
+
+    def blocks(self) -> Iterator[Block]:
+        rows = [[row.figure, str(row.stored), str(row.replayed)] for row in self.differences]
+        yield Table(["Figure", "Stored", "Replayed"], rows)
+        versions = [[name, version.then, version.now] for name, version in self.environment_changes.items()]
+        yield Table(["Environment", "Then", "Now"], versions)
+
+    def closing(self) -> Iterator[str]:
+        verdict = "different figures"
+        if self.identical:
+            verdict = "the same bits"
+        elif self.ok:
+            tolerance = self.tolerance
+            verdict = (
+                f"the same figures within {tolerance.relative:.1%} plus {tolerance.standard_errors} standard errors"
+            )
+        yield f"The replay of {self.run_id} gives {verdict}."
+
+
+@dataclass(frozen=True, eq=False)
+class _Comparison:
+    """One part of a replay: what differs at all, whether it agrees within the tolerance, and where it first ran."""
+
+    differences: list[Difference]
+    close: bool
+    environment: dict[str, str]
+
+
+@public()
+def replay(run: str = queries.LATEST, workspace: Location | None = None) -> Replay:
+    """Recompute a run, and its calibration, from the archive alone, and compare with what is stored.
+
+    Parameters
+    ----------
+    run : str
+        Its id, the start or end of it, or `latest`.
+    workspace : path, optional
+        A workspace or a bundle's file; $LOSSFLOW_WORKSPACE or ./lossflow-workspace if unset.
+
+    Returns
+    -------
+    Replay
+    """
+    with opened(workspace) as store:
+        with store.session() as session:
+            stored = queries.run_document(session, run)
+            calibration = stored["calibration_id"] and queries.find_calibration(session, stored["calibration_id"])
+        parts = [_replay_run(store, stored, calibration)]
+        if calibration:
+            parts.append(_replay_calibration(store, calibration))
+    differences = [difference for part in parts for difference in part.differences]
+    close = all(part.close for part in parts)
+    now = environment()
+    changed = {
+        name: Version(then, now.get(name))
+        for part in parts
+        for name, then in part.environment.items()
+        if then != now.get(name)
+    }
+    return Replay(
+        run_id=stored["run_id"],
+        ok=not differences or (bool(changed) and close),
+        identical=not differences,
+        within_tolerance=close,
+        tolerance=TOLERANCE,
+        environment_changes=changed,
+        differences=tuple(differences[:DIFFERENCES_LISTED]),
+    )
+
+
+def _replay_run(store: Store, stored: Document, calibration: Document | None) -> _Comparison:
+    position = stored_position(store, stored["run_id"])
+    results = [position.calc(engine, contributions=True) for engine in position.settings.engines]
+    tables = contribution_tables(results)
+    with store.session() as session:
+        sources = Sources(position.settings.input_limits, archived_inputs(session, stored["attempt_id"]))
+        stored_tables = {name: session.of_record(name, stored["record"]) for name in tables}
+    inputs = RunInputs(position, sources, store, resamples_of(calibration) if calibration else None)
+    # A section that the run's release did not have is not asked of it.
+    replayed = [section for section in SECTIONS if section.replayed and section.name in stored["sections"]]
+    sections = {section.name: section.compute(inputs) for section in replayed}
+    differences = [
+        *_differences(stored["results"], plain(results), "results"),
+        *_differences({name: stored["sections"][name] for name in sections}, plain(sections)),
+        *(Difference(name, "some rows", "differ") for name in tables if not _same(tables[name], stored_tables[name])),
+    ]
+    then = [*map(Result.from_dict, stored["results"]), *_stressed(read_sections(stored["sections"]).get("stress"))]
+    again = [*results, *_stressed(sections.get("stress"))]
+    return _Comparison(differences, all(map(_close, then, again)), stored["attempt"]["environment"])
+
+
+def _replay_calibration(store: Store, calibration: Document) -> _Comparison:
+    with store.session() as session:
+        attempt = queries.attempt_document(session, calibration["attempt_id"])
+        archived = archived_inputs(session, calibration["attempt_id"])
+    settings = Settings.model_validate(attempt["settings"])
+    # A folder is replayed as the files that it then held.
+    files = [given["location"] for given in attempt["inputs"] if given["role"] == "history"]
+    evidence = read_evidence(files, settings.history, settings.calibration, Sources(settings.input_limits, archived))
+    again = estimate(evidence, settings.calibration).parameters.to_dict()
+    moved = list(_differences(calibration["parameters"], again, "calibration"))
+    close = all(
+        isinstance(row.replayed, float) and abs(row.stored - row.replayed) <= TOLERANCE.parameters for row in moved
+    )
+    return _Comparison(moved, close, attempt["environment"])
+
+
+def _stressed(tests: Content | None) -> list[Result]:
+    return [test.stressed for test in tests or () if isinstance(test, Stress)]
+
+
+def _same(table: pd.DataFrame, stored: pd.DataFrame) -> bool:
+    columns = table.select_dtypes("number").columns
+    return len(table) == len(stored) and np.array_equal(table[columns], stored[columns], equal_nan=True)
+
+
+def _differences(stored: Any, again: Any, path: str = "") -> Iterator[Difference]:
+    """Each stored value that the replay does not give. A later release may add keys and notes."""
+    if isinstance(stored, dict):
+        again = again if isinstance(again, dict) else {}
+        for key, value in stored.items():
+            place = f"{path}.{key}" if path else key
+            if key in ("warnings", "readings") and isinstance(value, list):
+                said = {*again.get("warnings", ()), *again.get("readings", ())}
+                yield from (Difference(place, text, None) for text in value if text not in said)
+            elif not (key == "notes" and isinstance(value, list)):
+                yield from _differences(value, again.get(key), place)
+    elif isinstance(stored, list):
+        items: Sequence[Any] = again if isinstance(again, list | tuple) else ()
+        for index, value in enumerate(stored):
+            yield from _differences(value, items[index] if index < len(items) else None, f"{path}[{index}]")
+    elif stored != again:
+        yield Difference(path, stored, again)
+
+
+def _close(stored: Result, again: Result) -> bool:
+    def agree(first: float, second: float, *errors: float | None) -> bool:
+        error = math.hypot(*(error or 0 for error in errors))
+        return abs(first - second) <= TOLERANCE.relative * abs(first) + TOLERANCE.standard_errors * error
+
+    deviation_errors = (side.details.get("unexpected_loss_se") for side in (stored, again))
+    return (
+        math.isclose(stored.expected_loss, again.expected_loss, rel_tol=EXPECTED_LOSS_TOLERANCE)
+        and agree(stored.unexpected_loss, again.unexpected_loss, *deviation_errors)
+        and all(
+            agree(then.var, now.var, then.var_se, now.var_se) and agree(then.es, now.es, then.es_se, now.es_se)
+            for then, now in zip(stored.levels, again.levels, strict=True)
+        )
+    )

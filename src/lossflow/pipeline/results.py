@@ -1,0 +1,122 @@
+"""What the two flows return."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from lossflow.analysis.answers import Answer, EngineResult, figures_frame, figures_table
+from lossflow.analysis.calculation import describe_portfolio
+from lossflow.analysis.estimation import ShownEstimates
+from lossflow.calibration.drift import ParameterChange
+from lossflow.calibration.results import Diagnostics
+from lossflow.ingest.tables.portfolio import PortfolioSummary
+from lossflow.models.core.parameters import Parameters
+from lossflow.models.core.results import Result
+from lossflow.notes import Notes, distinct, gathered
+from lossflow.pipeline.sections import SECTIONS, Content
+from lossflow.records import Document, NotedRecord
+from lossflow.reports.summaries import Block
+from lossflow.schemas.gates import Outcome
+
+
+@dataclass(frozen=True, eq=False)
+class Run(Answer):
+    """A stored run.
+
+    Attributes
+    ----------
+    portfolio : PortfolioSummary
+        What the snapshot holds, and how its rows are accounted for.
+    results : tuple of Calculation
+        One for each engine; the first gives the headline.
+    sections : dict
+        The further analyses by name. Each is also an attribute, which is None where the run has no such section:
+        `limits`, `stress`, `deals`, `change`, `uncertainty`, `diversification`, `model_risk` and `largest`.
+    report : str
+        The path of its HTML report.
+    """
+
+    run_id: str
+    calibration_id: str | None
+    portfolio: PortfolioSummary = field(repr=False)
+    results: tuple[EngineResult, ...] = field(repr=False)
+    sections: dict[str, Content] = field(repr=False)
+    report: str | None = None
+
+    def __getattr__(self, name: str) -> Any:
+        if any(section.name == name for section in SECTIONS):
+            return self.sections.get(name)
+        raise AttributeError(f"'Run' object has no attribute '{name}'")
+
+    def to_dict(self) -> Document:
+        document = super().to_dict()
+        sections = document.pop("sections")
+        return {**document, **sections}
+
+    def to_frame(self) -> pd.DataFrame:
+        """The figures, with a row for each engine and level."""
+        return pd.concat(map(figures_frame, self.results), ignore_index=True)
+
+    def blocks(self) -> Iterator[Block]:
+        yield describe_portfolio(self.portfolio)
+        yield figures_table({result.engine: result for result in self.results})
+
+    def closing(self) -> Iterator[str]:
+        yield f"Run: {self.run_id}" + (f" on {self.calibration_id}" if self.calibration_id else "")
+        yield f"Report: {self.report}"
+
+
+def notes_of_run(own: Notes, results: Sequence[Result], sections: Mapping[str, Content]) -> Notes:
+    """The run's own notes, then what its engines and sections add, each marked with where it comes from."""
+    groups = [own, gathered({result.engine: result.notes for result in results})]
+    for section in SECTIONS:
+        content = sections.get(section.name, ())
+        for answer in content if isinstance(content, tuple) else (content,):
+            if isinstance(answer, NotedRecord):
+                label = f"{section.task} '{answer['name']}'" if section.cases else section.task
+                groups.append(tuple(note.about(label) for note in answer.notes))
+    return distinct(*groups)
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration(ShownEstimates, Answer):
+    """A stored calibration. It is accepted wherever parameters are.
+
+    Attributes
+    ----------
+    status : {"approved", "held", "rejected"}
+        A held one waits for a decision.
+    unchanged : bool
+        Whether history and settings were those of this earlier version, so that no new one was made.
+    parameters : Parameters
+        In JSON, their keys stand at the top level, as in a parameter file.
+    changes : tuple of ParameterChange
+        Against the calibration that was in force.
+    checks : tuple of Outcome
+        Of the history as a whole.
+    report : str
+        The path of its HTML report.
+    """
+
+    calibration_id: str
+    status: str
+    unchanged: bool
+    parameters: Parameters = field(repr=False)
+    diagnostics: Diagnostics = field(repr=False)
+    changes: tuple[ParameterChange, ...] = field(repr=False)
+    checks: tuple[Outcome, ...] = field(repr=False)
+    report: str | None = None
+
+    def to_dict(self) -> Document:
+        document = super().to_dict()
+        return {**document.pop("parameters"), **document}
+
+    def closing(self) -> Iterator[str]:
+        same = "; history and settings are unchanged, so there is no new version" if self.unchanged else ""
+        yield f"Calibration {self.calibration_id} is {self.status}{same}."
+        if self.report is not None:
+            yield f"Report: {self.report}"
