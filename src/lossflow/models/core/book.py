@@ -93,6 +93,8 @@ class Book:
     factors: tuple[str, ...] = ()
     rating: Ints | None = None
     ratings: tuple[str, ...] = ()
+    # Whether an obligor's loans share one draw of their own severity (Kurth et al., eq. 7), or each has its own.
+    shares_lgd_draw: bool = True
 
     def __len__(self) -> int:
         return len(self.pd)

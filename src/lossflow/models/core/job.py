@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from lossflow.models.core.arrays import Floats
@@ -15,6 +16,7 @@ class Job:
     """What an engine is given. Every obligor of `book` is at risk: it neither is safe nor has defaulted.
 
     `variants` (obligors × variants) asks a simulation for other sizes of the same obligors as well.
+    `fixed_factors` are the values of sector factors on which its figures must be conditional.
     """
 
     engine: str
@@ -23,3 +25,4 @@ class Job:
     options: Options
     allocate: bool
     variants: Floats | None = None
+    fixed_factors: Mapping[str, float] | None = None

@@ -14,8 +14,12 @@ Level = Annotated[float, Field(gt=0, le=HIGHEST_LEVEL)]
 
 
 class Options(Strict):
-    levels: tuple[Level, ...] = Field((0.99, 0.999, 0.9997), min_length=1, description="Confidence levels")
-    loss_unit: Positive | None = Field(None, description="Grid step of analytic engines; automatic if unset")
+    levels: tuple[Level, ...] = Field(
+        (0.99, 0.999, 0.9997), min_length=1, description="Confidence levels, as fractions"
+    )
+    loss_unit: Positive | None = Field(
+        None, description="Grid step of analytic engines, as an amount; automatic if unset"
+    )
     banding: Literal["split", "nearest", "up"] = Field("split", description="How exposures meet the grid")
     cross_check: bool = Field(False, description="Check the FFT against the Panjer recursion")
     scenarios: Annotated[int, Field(ge=1000, le=200_000_000)] | None = Field(
@@ -33,6 +37,10 @@ class Options(Strict):
     recovery_asset_volatility: Annotated[float, Field(gt=0, le=2)] | None = Field(
         None, description="Take recoveries from the simulated asset value, which has this volatility"
     )
+    lgd_draws: Literal["obligor", "loan"] = Field(
+        "obligor", description="Under lgd_volatility: one draw that an obligor's loans share, or one for each loan"
+    )
+    defaulted_recovery_risk: bool = Field(False, description="Let defaulted loans' losses move with their collateral")
 
     @field_validator("levels")
     @classmethod

@@ -21,7 +21,7 @@ def run_on(at_risk: Bools, run: Callable[[Job], Result], job: Job) -> Result:
     result = run(narrowed) if at_risk.any() else without_risk(narrowed)
     if at_risk.all():
         return result
-    return _with_certain_losses(result, np.where(book.pd >= 1, book.exposure, 0.0), at_risk)
+    return _with_certain_losses(result, np.where((book.pd >= 1) & ~at_risk, book.exposure, 0.0), at_risk)
 
 
 def without_risk(job: Job) -> Result:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import TYPE_CHECKING, Literal
@@ -13,6 +13,7 @@ from lossflow.models.core.job import Job
 from lossflow.models.core.options import Options
 from lossflow.models.core.parameters import Parameters
 from lossflow.models.core.results import Result
+from lossflow.notes import Note
 
 if TYPE_CHECKING:
     from lossflow.models.simulation.defaults import DefaultSampler
@@ -28,6 +29,7 @@ class Input(Enum):
     COLLATERAL_RISK = "collateral risk"
     COLLATERAL_DEPENDENCE = "collateral's default_dependence"
     LGD_VOLATILITY = "lgd_volatility"
+    DEFAULTED_RECOVERY = "the recovery risk of defaulted loans"
     ASSET_RECOVERY = "recovery_asset_volatility"
     DEGREES_OF_FREEDOM = "the option df"
     HYPERBOLIC_SHAPE = "the option hyperbolic_shape"
@@ -74,7 +76,11 @@ class Engine:
     economy
         The sampler whose factors stand for the engine's in the search for the most likely state, if any.
     given_factors
-        The book and parameters conditional on the values of some factors, if a stress may fix them.
+        The job conditional on the values of some factors, if a stress may fix them.
+    cautions
+        Warns where its shortcuts may matter on this book, given the job and its result.
+    without_shortcuts
+        The name of the engine that computes the same model in full, against which a run measures this one.
     """
 
     run: Callable[[Job], Result]
@@ -85,7 +91,9 @@ class Engine:
     role: Role | None = None
     simplified: Callable[[Book, Parameters], tuple[Book, Parameters]] = _as_given
     economy: Callable[[Job], DefaultSampler] | None = None
-    given_factors: Callable[[Book, Parameters, Mapping[str, float]], tuple[Book, Parameters]] | None = None
+    given_factors: Callable[[Job, Mapping[str, float]], Job] | None = None
+    cautions: Callable[[Job, Result], Iterable[Note]] | None = None
+    without_shortcuts: str | None = None
 
     @property
     def default_only(self) -> bool:

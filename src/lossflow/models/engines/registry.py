@@ -11,7 +11,8 @@ from lossflow.models.core.job import Job
 from lossflow.models.core.names import suggestion
 from lossflow.models.engines import creditriskplus, migration_analytic, scenario_mixture, vasicek
 from lossflow.models.engines.declaration import Engine, Input, Role, Shortcut
-from lossflow.models.scenarios.conditioning import given_gamma_factors, given_latent_factors
+from lossflow.models.engines.shortcuts import shortcut_warnings
+from lossflow.models.scenarios.conditioning import gamma_moments_given, gaussian_model_given
 
 
 def _imported_on_use(module: str, function: str) -> Callable[[Job], Any]:
@@ -21,7 +22,7 @@ def _imported_on_use(module: str, function: str) -> Callable[[Job], Any]:
 
 GAMMA_SECTORS = frozenset({Input.DEFAULT_VOLATILITY, Input.SECTOR_CORRELATION})
 LATENT_FACTORS = frozenset({Input.ASSET_CORRELATION, Input.SECTOR_CORRELATION})
-INDEPENDENT_SEVERITY = frozenset({Input.COLLATERAL_RISK, Input.LGD_VOLATILITY})
+INDEPENDENT_SEVERITY = frozenset({Input.COLLATERAL_RISK, Input.DEFAULTED_RECOVERY, Input.LGD_VOLATILITY})
 SIMULATED_SEVERITY = INDEPENDENT_SEVERITY | {Input.COLLATERAL_DEPENDENCE}
 LATENT_SIMULATION = LATENT_FACTORS | SIMULATED_SEVERITY | {Input.ASSET_RECOVERY}
 POISSON = frozenset({Shortcut.POISSON_DEFAULTS})
@@ -36,8 +37,10 @@ ENGINES = {
         uses=GAMMA_SECTORS | INDEPENDENT_SEVERITY,
         shortcuts=POISSON | {Shortcut.MATCHED_GAMMA},
         role=Role.MATCHED_GAMMA,
+        cautions=shortcut_warnings,
+        without_shortcuts="creditriskplus-mc",
         economy=_gamma_economy,
-        given_factors=given_gamma_factors,
+        given_factors=gamma_moments_given,
     ),
     "creditriskplus-independent": Engine(
         creditriskplus.independent,
@@ -46,7 +49,7 @@ ENGINES = {
         shortcuts=POISSON,
         simplified=creditriskplus.with_independent_sectors,
         economy=_gamma_economy,
-        given_factors=given_gamma_factors,
+        given_factors=gamma_moments_given,
     ),
     "creditriskplus-factors": Engine(
         creditriskplus.fitted_factors,
@@ -54,7 +57,7 @@ ENGINES = {
         uses=GAMMA_SECTORS | INDEPENDENT_SEVERITY,
         shortcuts=POISSON,
         economy=_gamma_economy,
-        given_factors=given_gamma_factors,
+        given_factors=gamma_moments_given,
     ),
     "creditriskplus-mc": Engine(
         _imported_on_use("gamma_sectors", "run"),
@@ -62,12 +65,12 @@ ENGINES = {
         uses=GAMMA_SECTORS | SIMULATED_SEVERITY,
         simulated=True,
         economy=_gamma_economy,
-        given_factors=given_gamma_factors,
+        given_factors=gamma_moments_given,
     ),
     "scenario-mixture": Engine(
         scenario_mixture.run,
         family="actuarial",
-        uses=frozenset({Input.STATES, Input.LGD_VOLATILITY}),
+        uses=frozenset({Input.STATES, Input.DEFAULTED_RECOVERY, Input.LGD_VOLATILITY}),
         shortcuts=POISSON,
         economy=_gamma_economy,
     ),
@@ -79,7 +82,7 @@ ENGINES = {
         shortcuts=frozenset({Shortcut.INFINITE_GRANULARITY}),
         simplified=vasicek.with_one_factor,
         economy=_gaussian_economy,
-        given_factors=given_latent_factors,
+        given_factors=gaussian_model_given,
     ),
     "gaussian": Engine(
         _imported_on_use("latent", "gaussian"),
@@ -88,7 +91,7 @@ ENGINES = {
         simulated=True,
         role=Role.GAUSSIAN,
         economy=_gaussian_economy,
-        given_factors=given_latent_factors,
+        given_factors=gaussian_model_given,
     ),
     "student-t": Engine(
         _imported_on_use("latent", "student_t"),

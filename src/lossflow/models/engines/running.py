@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 
 from lossflow.errors import InputError, NumericalError
 from lossflow.models.core.arrays import Bools, Floats
@@ -14,7 +15,7 @@ from lossflow.models.core.options import Options
 from lossflow.models.core.parameters import Parameters
 from lossflow.models.core.results import Result
 from lossflow.models.engines.certain import run_on
-from lossflow.models.engines.declaration import Engine, Input
+from lossflow.models.engines.declaration import Engine
 from lossflow.models.engines.registry import find_engine
 from lossflow.models.engines.unused import unused_input_notes
 from lossflow.models.formulas.severity import with_catch_all_collateral
@@ -35,11 +36,12 @@ def compute(
     With `fixed_factors`, the figures are conditional on those values of the sectors' factors.
     """
     engine = find_engine(name)
+    book = replace(book, shares_lgd_draw=options.lgd_draws == "obligor")
     job = Job(name, with_catch_all_collateral(book, parameters), parameters, options, allocate, variants)
-    notes = tuple(unused_input_notes(engine, replace(job, book=job.book.select(_at_risk(engine, book)))))
+    notes = tuple(unused_input_notes(engine, replace(job, book=job.book.select(at_risk(engine, job)))))
     if fixed_factors:
         job = _given_factors(engine, job, fixed_factors)
-    result = run_on(_at_risk(engine, job.book), engine.run, job).with_notes(after=notes)
+    result = run_on(at_risk(engine, job), partial(_run_with_cautions, engine), job).with_notes(after=notes)
     if result.allocation is not None and result.allocation.expected_loss is None:
         result = replace(result, allocation=replace(result.allocation, expected_loss=job.book.expected_loss))
     figures = [result.unexpected_loss, *(figure for risk in result.levels for figure in (risk.var, risk.es))]
@@ -48,9 +50,15 @@ def compute(
     return result
 
 
-def _at_risk(engine: Engine, book: Book) -> Bools:
-    """Under migration, an obligor that cannot default may still lose value."""
+def at_risk(engine: Engine, job: Job) -> Bools:
+    """The obligors whose loss is not certain. Under migration, one that cannot default may still lose value."""
+    book = job.book
     return book.at_risk if engine.default_only else (book.pd < 1) & (book.by_obligor(book.loans.ead) > 0)
+
+
+def _run_with_cautions(engine: Engine, job: Job) -> Result:
+    result = engine.run(job)
+    return result.with_notes(after=engine.cautions(job, result)) if engine.cautions else result
 
 
 def _given_factors(engine: Engine, job: Job, fixed: Mapping[str, float]) -> Job:
@@ -58,11 +66,5 @@ def _given_factors(engine: Engine, job: Job, fixed: Mapping[str, float]) -> Job:
         raise InputError(
             f"factors has no meaning for the {job.engine} engine", "Choose another engine for this scenario"
         )
-    follows_defaults = any(factor.default_dependence for factor in job.parameters.collateral.values())
-    if follows_defaults and Input.COLLATERAL_DEPENDENCE in engine.uses:
-        raise InputError(
-            "fixed factors would also move collateral that follows defaults, which this stress cannot do",
-            "Set default_dependence to 0, and shock the collateral with collateral_change",
-        )
-    book, parameters = engine.given_factors(*engine.simplified(job.book, job.parameters), fixed)
-    return replace(job, book=book, parameters=parameters)
+    book, parameters = engine.simplified(job.book, job.parameters)
+    return engine.given_factors(replace(job, book=book, parameters=parameters), fixed)

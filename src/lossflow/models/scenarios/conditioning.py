@@ -12,6 +12,7 @@ from lossflow.errors import InputError
 from lossflow.models.core.arrays import Floats
 from lossflow.models.core.book import Book, quadratic_forms
 from lossflow.models.core.correlation import to_correlation, without_negative_eigenvalues
+from lossflow.models.core.job import Job
 from lossflow.models.core.parameters import Parameters, Sector, look_up, nested_map
 from lossflow.models.formulas import latent
 from lossflow.models.formulas.loadings import factor_model
@@ -34,7 +35,17 @@ def _condition(
     return centre + mean, rest * np.outer(free, free)
 
 
-def given_gamma_factors(book: Book, parameters: Parameters, fixed: Mapping[str, float]) -> tuple[Book, Parameters]:
+def gamma_moments_given(job: Job, fixed: Mapping[str, float]) -> Job:
+    book, parameters = _given_gamma_factors(job.book, job.parameters, fixed)
+    return replace(job, book=book, parameters=parameters)
+
+
+def gaussian_model_given(job: Job, fixed: Mapping[str, float]) -> Job:
+    book, parameters = _given_latent_factors(job.book, job.parameters, fixed)
+    return replace(job, book=book, parameters=parameters)
+
+
+def _given_gamma_factors(book: Book, parameters: Parameters, fixed: Mapping[str, float]) -> tuple[Book, Parameters]:
     """Fix γ of some sectors. The others move with them, to first order, and keep the variance that is left."""
     if min(fixed.values()) < 0:
         raise InputError(
@@ -52,7 +63,7 @@ def given_gamma_factors(book: Book, parameters: Parameters, fixed: Mapping[str, 
     )
 
 
-def given_latent_factors(book: Book, parameters: Parameters, fixed: Mapping[str, float]) -> tuple[Book, Parameters]:
+def _given_latent_factors(book: Book, parameters: Parameters, fixed: Mapping[str, float]) -> tuple[Book, Parameters]:
     """Fix some Gaussian factors. The conditional model is exactly Gaussian again, with other PDs and loadings."""
     model = factor_model(book, parameters)
     mean, covariance = _condition(model.correlation, model.names, fixed, 0.0)
