@@ -84,10 +84,6 @@ def compare(before: Position, after: Position, *, engine: str | None = None, lev
     """
     _refuse_different_currencies(before, after)
     name = engine or _quickest_engine(after)
-    if not find_engine(name).default_only:
-        raise InputError(
-            "the change is split for default losses only", "Choose an engine such as creditriskplus or vasicek"
-        )
     at_level = level or after.settings.headline_level
     old, new = (side.calc(name, levels=sorted({at_level, *side.settings.options.levels})) for side in (before, after))
     options = new.options.changed(cross_check=False)
