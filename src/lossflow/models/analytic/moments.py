@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lossflow.models.core.arrays import Floats, sum_by
+from lossflow.models.core.arrays import Floats, Ints, sum_by
 from lossflow.models.core.book import Book, quadratic_forms
 
 
@@ -89,32 +89,79 @@ def exposure_by_collateral(book: Book) -> Floats:
     """
     if book.loans.collateral is None:
         return book.exposure[:, None]
+    return _by_collateral(book, book.loans.exposure)
+
+
+def collateral_column(book: Book) -> Ints:
+    """Each loan's column in `exposure_by_collateral`."""
+    if book.loans.collateral is None:
+        return np.zeros(len(book.loans.ead), dtype=np.int64)
+    return book.loans.collateral % (len(book.collateral_types) + 1)  # NO_COLLATERAL is −1, and becomes the last
+
+
+def _by_collateral(book: Book, loan_values: Floats) -> Floats:
     columns = len(book.collateral_types) + 1
-    column = book.loans.collateral % columns  # NO_COLLATERAL is −1, and becomes the last
-    cell = book.loans.obligor * columns + column
-    return sum_by(cell, book.loans.exposure, len(book) * columns).reshape(-1, columns)
+    cell = book.loans.obligor * columns + collateral_column(book)
+    return sum_by(cell, loan_values, len(book) * columns).reshape(-1, columns)
 
 
 def own_lgd_variance(book: Book, loan_scale: Floats | float = 1.0) -> Floats:
-    """The variance of each obligor's loss at default that its loans' independent LGDs cause.
+    """The variance of each obligor's loss at default that its own severity causes.
 
-    It is the sum over its loans of (σ_A·ν_A)², the term in σ_A² of Kurth et al., eq. 8.
+    This is (σ_A·ν_A)², the term in σ_A² of Kurth et al., eq. 8. Loans l that share the obligor's one draw move
+    together, so it is (Σ_l σ_l·ν_l)², and splitting a loan changes nothing. With a draw each it is Σ_l (σ_l·ν_l)².
 
     Parameters
     ----------
     book : Book
     loan_scale : float or array (loans,)
-        E[Λ²] of a severity factor that also scales each loan's loss.
+        A fixed multiplier on each loan's loss, such as a state's severity.
 
     Returns
     -------
     array (obligors,)
         In the unit of the exposures, squared.
     """
-    if book.loans.lgd_volatility is None:
+    loans = book.loans
+    if loans.lgd_volatility is None:
         return np.zeros(len(book))
-    loan_deviation = book.loans.exposure * book.loans.lgd_volatility
-    return book.by_obligor(loan_deviation**2 * loan_scale)
+    deviation = loans.exposure * loans.lgd_volatility
+    loan_variance = deviation**2 * loan_scale**2
+    if not book.shares_lgd_draw:
+        return book.by_obligor(loan_variance)
+    scaled = deviation * loan_scale
+    of_other_loans = book.by_obligor(scaled)[loans.obligor] - scaled
+    return book.by_obligor(loan_variance + scaled * of_other_loans)
+
+
+def own_covariance_by_loan(book: Book, severity_moment: Floats) -> Floats:
+    """Each loan's part of `own_lgd_variance` when random collateral factors scale the loans too.
+
+    Two loans that share a draw add σ·ν·σ′·ν′·E[Λ·Λ′].
+
+    Parameters
+    ----------
+    book : Book
+    severity_moment : array (collateral types + 1, collateral types + 1)
+        E[Λ_r·Λ_s], in the columns of `exposure_by_collateral`.
+
+    Returns
+    -------
+    array (loans,)
+        In the unit of the exposures, squared.
+    """
+    loans = book.loans
+    if loans.lgd_volatility is None:
+        return np.zeros(len(loans.ead))
+    column = collateral_column(book)
+    deviation = loans.exposure * loans.lgd_volatility
+    own_moment = np.diag(severity_moment)[column]
+    loan_variance: Floats = deviation**2 * own_moment
+    if not book.shares_lgd_draw:
+        return loan_variance
+    of_all_loans = (_by_collateral(book, deviation) @ severity_moment)[loans.obligor, column]
+    of_other_loans = of_all_loans - deviation * own_moment
+    return np.asarray(loan_variance + deviation * of_other_loans)
 
 
 def systematic_covariance(book: Book, expected_loss: Floats, sectors: Floats) -> Floats:
@@ -154,7 +201,7 @@ def loss_variance(book: Book, sectors: Floats, collateral: Floats | None = None)
     else:
         exposure = exposure_by_collateral(book)
         severity_covariance = np.pad(collateral, (0, 1))  # loans that name no type have no factor
-        own_variance = own_lgd_variance(book, 1 + np.diag(severity_covariance)[book.loans.collateral])
+        own_variance = book.by_obligor(own_covariance_by_loan(book, 1 + severity_covariance))
     severity_moment = 1 + severity_covariance  # E[Λ_r·Λ_s]
     expected_loss = book.pd[:, None] * exposure  # obligors × types
 

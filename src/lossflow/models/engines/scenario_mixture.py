@@ -130,7 +130,7 @@ def _in_each_state(book: Book, states: Sequence[State]) -> Iterator[_BookInState
             float(probability),
             intensity=book.pd * default_factor,
             exposure=book.by_obligor(book.loans.exposure * severity_factor),
-            own_variance=own_lgd_variance(book, severity_factor**2),
+            own_variance=own_lgd_variance(book, severity_factor),
         )
 
 
