@@ -11,5 +11,5 @@ The figures
     them. `sample` estimates the risk measures, `precision` judges whether they rest on enough scenarios, and
     `contributions` shares them out.
 
-`likely_state` searches the same economy without simulating. `compiled` and `draws` serve the kernels.
+`likely_state` searches the same economy without simulating. `compiled`, `draws` and `quantiles` serve the kernels.
 """

@@ -1,4 +1,4 @@
-"""What a default costs: a fixed amount, a draw for each loan, or the debt less a share of the assets left."""
+"""What a default costs: a fixed amount, a random LGD for each loan, or the debt less a share of the assets left."""
 
 from __future__ import annotations
 
@@ -8,11 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from lossflow.models.core.arrays import Floats, Ints
+from lossflow.models.core.arrays import Floats, Ints, distinct_rows, sum_by
 from lossflow.models.core.book import Book
 from lossflow.models.formulas.marginals import Mixing
-from lossflow.models.simulation.buckets import Indices
+from lossflow.models.simulation.buckets import Buckets, Indices
 from lossflow.models.simulation.compiled import compiled
+from lossflow.models.simulation.quantiles import quantile_tables, tabled_quantile
 from lossflow.notes import Note, warning
 
 # A smaller lgd_volatility counts as none. The shapes grow with its inverse square, and the draw would be the mean.
@@ -24,8 +25,11 @@ SMALLEST_CONCENTRATION = 1e-9
 MOST_THRESHOLDS = 2000
 # erfcx overflows far below zero, where the factor beside it underflows. The cap keeps ∞ · 0 from giving NaN.
 LARGEST_ERFCX = 1e300
+# In place of a row of `Costs.quantiles`.
+NOT_TABLED = -1
 
 _NO_FLOATS = np.zeros(0)
+_NO_TABLES = np.zeros((0, 0))
 _NO_INTS = np.zeros(0, dtype=np.int64)
 
 
@@ -39,8 +43,13 @@ class Costs(NamedTuple):
     first_loan
         Obligor i has the loans from `first_loan[i]` up to, but not including, `first_loan[i + 1]`.
     amount, shape_a, shape_b, collateral
-        By loan. It loses `amount` × the severity factor numbered `collateral` × a draw. The draw is
+        By loan. It loses `amount` × the severity factor numbered `collateral` × a variate. The variate is
         beta(a, b), or gamma(a) where b is 0, or 1 where a is 0 too.
+    draw
+        By loan. Loans with the same number take their variates at the same probability.
+    table, quantiles
+        By loan, its row of `quantiles`, which come from `quantile_tables`. It is NOT_TABLED where all loans of
+        the draw have the same shapes, so that one variate serves them all.
     recoverable, asset_slope
         By obligor, for `asset_value_costs`: the recovery if the assets just equal the debt, and v·√(1 − ρ).
     """
@@ -51,11 +60,14 @@ class Costs(NamedTuple):
     shape_a: Floats = _NO_FLOATS
     shape_b: Floats = _NO_FLOATS
     collateral: Ints = _NO_INTS
+    draw: Ints = _NO_INTS
+    table: Ints = _NO_INTS
+    quantiles: Floats = _NO_TABLES
     recoverable: Floats = _NO_FLOATS
     asset_slope: Floats = _NO_FLOATS
 
 
-class _LgdDraws(NamedTuple):
+class _Variates(NamedTuple):
     """By loan in the book's order, as in `Costs`."""
 
     amount: Floats
@@ -63,22 +75,72 @@ class _LgdDraws(NamedTuple):
     shape_b: Floats
 
 
-def costs_by_loan(book: Book, collateral: Ints, order: Ints) -> Costs:
-    """Each loan has its own random LGD, and the column `collateral` of `Economy.severity`."""
-    lgd_draws = _lgd_draws(book)
-    place_of_obligor = np.argsort(order)[book.loans.obligor]
-    loan_order = np.lexsort((book.loans.ead, place_of_obligor))
+class Drawn(NamedTuple):
+    """By draw: its latest value, and the scenario that it belongs to. A draw is made when a loan first needs it."""
+
+    value: Floats
+    scenario: Ints
+
+
+def costs_by_loan(book: Book, collateral: Ints, draw: Ints, order: Ints) -> Costs:
+    """Each loan has a random LGD, and a severity factor.
+
+    Parameters
+    ----------
+    collateral, draw
+        By loan in the book's order: its column of `Economy.severity`, and the number of its draw.
+    order
+        The book's index of each obligor in the sampler.
+    """
+    loans = book.loans
+    variates = _variates(book)
+    table, quantiles = _tables(variates, draw)
+    place_of_obligor = np.argsort(order)[loans.obligor]
+    # Sorted by what the loans are, so that the file's row order does not decide their random numbers.
+    loan_order = np.lexsort((collateral, variates.shape_a, loans.lgd, loans.ead, place_of_obligor))
     return Costs(
         exposure=book.exposure[order],
         first_loan=np.searchsorted(place_of_obligor[loan_order], np.arange(len(book) + 1)),
-        amount=lgd_draws.amount[loan_order],
-        shape_a=lgd_draws.shape_a[loan_order],
-        shape_b=lgd_draws.shape_b[loan_order],
+        amount=variates.amount[loan_order],
+        shape_a=variates.shape_a[loan_order],
+        shape_b=variates.shape_b[loan_order],
         collateral=collateral[loan_order],
+        draw=draw[loan_order],
+        table=table[loan_order],
+        quantiles=quantiles,
     )
 
 
-def _lgd_draws(book: Book) -> _LgdDraws:
+def _tables(variates: _Variates, draw: Ints) -> tuple[Ints, Floats]:
+    """`Costs.table` and `Costs.quantiles`: a row for each distribution that shares a draw with another."""
+    _, shape_a, shape_b = variates
+    random = np.flatnonzero(shape_a > 0)
+    one_of_each, _ = distinct_rows(shape_a[random], shape_b[random], draw[random])
+    distributions_of_draw = np.bincount(draw[random[one_of_each]])
+    tabled = random[distributions_of_draw[draw[random]] > 1]
+    first, row = distinct_rows(shape_a[tabled], shape_b[tabled])
+    table = np.full(len(draw), NOT_TABLED)
+    table[tabled] = row
+    return table, quantile_tables(shape_a[tabled[first]], shape_b[tabled[first]])
+
+
+def with_ties_broken(book: Book, collateral: Ints, buckets: Buckets, order: Ints) -> Ints:
+    """`order`, with obligors of equal risk and exposure sorted by their kinds of loan, and not by the file's rows.
+
+    Each kind gets an irrational mark, and an obligor the sum of exposure × mark, which splitting a loan keeps.
+    """
+    loans = book.loans
+    _, shape_a, shape_b = _variates(book)
+    _, kind = distinct_rows(shape_a, shape_b, collateral)
+    # Summed in a fixed order, so that not even rounding depends on the rows.
+    rows = np.lexsort((kind, loans.exposure))
+    exposure = sum_by(loans.obligor[rows], loans.exposure[rows], len(book))
+    marks = sum_by(loans.obligor[rows], loans.exposure[rows] * np.log(np.pi + kind[rows]), len(book))
+    bucket = np.repeat(np.arange(len(buckets.start) - 1), np.diff(buckets.start))
+    return order[np.lexsort((marks[order], exposure[order], *buckets.slope, buckets.threshold, bucket))]
+
+
+def _variates(book: Book) -> _Variates:
     """Match the mean m of a loan's LGD and its deviation m·σ, where σ is its `lgd_volatility`.
 
     A beta does so with a = m·c and b = (1 − m)·c, where c = (1 − m) / (m·σ²) − 1. If c is not positive, no beta
@@ -89,7 +151,7 @@ def _lgd_draws(book: Book) -> _LgdDraws:
     shape_a = np.zeros(len(amount))
     shape_b = np.zeros(len(amount))
     if loans.lgd_volatility is None:
-        return _LgdDraws(amount, shape_a, shape_b)
+        return _Variates(amount, shape_a, shape_b)
     random = np.flatnonzero((loans.lgd_volatility > NEGLIGIBLE_LGD_VOLATILITY) & (amount > 0))
     mean = loans.lgd[random]
     relative_variance = loans.lgd_volatility[random] ** 2
@@ -98,7 +160,7 @@ def _lgd_draws(book: Book) -> _LgdDraws:
     amount[random] = np.where(is_beta, loans.ead[random], amount[random] * relative_variance)
     shape_a[random] = np.where(is_beta, mean * concentration, 1 / relative_variance)
     shape_b[random] = np.where(is_beta, (1 - mean) * concentration, 0)
-    return _LgdDraws(amount, shape_a, shape_b)
+    return _Variates(amount, shape_a, shape_b)
 
 
 def gamma_lgd_warnings(costs: Costs) -> list[Note]:
@@ -114,19 +176,44 @@ def gamma_lgd_warnings(costs: Costs) -> list[Note]:
 
 
 @compiled
+def nothing_drawn(costs: Costs) -> Drawn:
+    draws = costs.draw.max() + 1 if len(costs.draw) else 0
+    return Drawn(np.empty(draws), np.full(draws, -1))
+
+
+@compiled
 def draw_loan_losses(
-    rng: np.random.Generator, costs: Costs, severity: Floats, defaulted: Indices, losses: Floats
+    rng: np.random.Generator,
+    costs: Costs,
+    drawn: Drawn,
+    scenario: int,
+    severity: Floats,
+    defaulted: Indices,
+    losses: Floats,
 ) -> None:
-    """Write into `losses` what each obligor of `defaulted` loses on its loans, given one scenario's `severity`."""
-    _, first_loan, amount, shape_a, shape_b, collateral, _, _ = costs
+    """Write into `losses` what each obligor of `defaulted` loses on its loans, given the scenario's `severity`.
+
+    A draw is the variate itself, or for tabled loans a normal score at which each takes its own quantile.
+    """
+    _, first_loan, amount, shape_a, shape_b, collateral, draw_of, table, quantiles, _, _ = costs
+    value, drawn_in = drawn
     for entry, obligor in enumerate(defaulted):
         total = 0.0
         for loan in range(first_loan[obligor], first_loan[obligor + 1]):
             loss = amount[loan] * severity[collateral[loan]]
-            if shape_b[loan] > 0:
-                loss *= rng.beta(shape_a[loan], shape_b[loan])
-            elif shape_a[loan] > 0:
-                loss *= rng.standard_gamma(shape_a[loan])
+            if shape_a[loan] > 0:
+                draw = draw_of[loan]
+                is_beta = shape_b[loan] > 0
+                is_tabled = table[loan] != NOT_TABLED
+                if drawn_in[draw] != scenario:
+                    drawn_in[draw] = scenario
+                    if is_tabled:
+                        value[draw] = rng.standard_normal()
+                    elif is_beta:
+                        value[draw] = rng.beta(shape_a[loan], shape_b[loan])
+                    else:
+                        value[draw] = rng.standard_gamma(shape_a[loan])
+                loss *= tabled_quantile(quantiles, table[loan], is_beta, value[draw]) if is_tabled else value[draw]
             total += loss
         losses[entry] = total
 
@@ -193,7 +280,8 @@ def subtract_asset_recoveries(
     Thinning does not draw the obligor's own normal ε, so it is drawn here, given the default ε < score.
     The log assets then lie v·(D − X) = v·√(1 − ρ)·S·(score − ε) below the debt.
     """
-    _, _, _, _, _, _, recoverable, asset_slope = costs
+    recoverable = costs.recoverable
+    asset_slope = costs.asset_slope
     for entry, obligor in enumerate(defaulted):
         log_shortfall = asset_slope[obligor] * _depth_below(rng, scores[entry]) / inverse_scale
         losses[entry] -= recoverable[obligor] * math.exp(-log_shortfall)

@@ -11,7 +11,7 @@ from lossflow.models.core.arrays import Floats, Ints
 from lossflow.models.core.job import Job
 from lossflow.models.formulas.severity import has_collateral_risk
 from lossflow.models.simulation.buckets import Buckets
-from lossflow.models.simulation.costs import Costs, costs_by_loan, gamma_lgd_warnings
+from lossflow.models.simulation.costs import Costs, costs_by_loan, gamma_lgd_warnings, with_ties_broken
 from lossflow.models.simulation.drivers import NOTABLE_CORRELATION_MISS, Drivers
 from lossflow.models.simulation.kernel import default_losses
 from lossflow.models.simulation.rare import Forcing
@@ -66,9 +66,16 @@ def default_sampler(job: Job, drivers: Drivers, buckets: Buckets, order: Ints) -
             warnings.append(warning("collateral_correlation_missed", message))
         # Loans without collateral take the column of ones that follows the types in `Economy.severity`.
         collateral = np.where(loans.collateral < 0, len(book.collateral_types), loans.collateral)
-        costs = costs_by_loan(book, collateral, order)
     elif loans.lgd_volatility is not None:
-        costs = costs_by_loan(book, np.zeros(len(loans.ead), dtype=np.int64), order)
+        collateral = np.zeros(len(loans.ead), dtype=np.int64)
     else:
-        costs = Costs(book.exposure[order])
+        return Prepared(DefaultSampler(drivers, buckets, Costs(book.exposure[order]), order), warnings)
+    order = with_ties_broken(book, collateral, buckets, order)
+    costs = costs_by_loan(book, collateral, _lgd_draws(job), order)
     return Prepared(DefaultSampler(drivers, buckets, costs, order), warnings + gamma_lgd_warnings(costs))
+
+
+def _lgd_draws(job: Job) -> Ints:
+    """The number of each loan's draw: one for each obligor, as in Kurth et al., eq. 7, or one for each loan."""
+    book = job.book
+    return book.loans.obligor if book.shares_lgd_draw else np.arange(len(book.loans.ead))

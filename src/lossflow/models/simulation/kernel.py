@@ -7,7 +7,7 @@ import numpy as np
 from lossflow.models.core.arrays import Floats
 from lossflow.models.simulation.buckets import Buckets
 from lossflow.models.simulation.compiled import compiled
-from lossflow.models.simulation.costs import Costs, draw_loan_losses, subtract_asset_recoveries
+from lossflow.models.simulation.costs import Costs, draw_loan_losses, nothing_drawn, subtract_asset_recoveries
 from lossflow.models.simulation.drivers import Economy
 from lossflow.models.simulation.rare import SMALLEST_PD, Forcing
 from lossflow.models.simulation.tally import Tally, record
@@ -27,6 +27,7 @@ def default_losses(
 ) -> Floats:
     """Each scenario's loss, as scenarios × (the book, then its variants). It also fills `tally` and `forcing`."""
     work = new_workspace(buckets)
+    drawn = nothing_drawn(costs)
     exposure = costs.exposure
     defaulted = work.obligor
     losses = np.empty(len(defaulted))
@@ -40,7 +41,7 @@ def default_losses(
             defaults = _force_default(buckets, factor, inverse_scale, work, defaults, forcing, scenario)
 
         if len(costs.first_loan):
-            draw_loan_losses(rng, costs, economy.severity[scenario], defaulted[:defaults], losses)
+            draw_loan_losses(rng, costs, drawn, scenario, economy.severity[scenario], defaulted[:defaults], losses)
         else:
             for entry in range(defaults):
                 losses[entry] = exposure[defaulted[entry]]
