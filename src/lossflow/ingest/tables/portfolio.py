@@ -15,10 +15,10 @@ from lossflow.errors import InputError
 from lossflow.ingest.formats.headers import header_key
 from lossflow.ingest.formats.table import Table, as_text
 from lossflow.ingest.tables.numbers import Numbers
-from lossflow.ingest.tables.obligors import make_book
+from lossflow.ingest.tables.obligors import loan_weights, make_book
 from lossflow.models.core import wording
 from lossflow.models.core.arrays import Floats, sum_by
-from lossflow.models.core.book import VALUE, Book, one_sector_each
+from lossflow.models.core.book import VALUE, WEIGHT_ROUNDING, Book, one_sector_each
 from lossflow.models.core.names import name_key, suggestion
 from lossflow.notes import Notes, as_notes, warning
 from lossflow.records import NotedRecord
@@ -106,26 +106,51 @@ class Portfolio:
             raise InputError(f"the portfolio has no column '{name}'{suggestion(name, self.loans)}", "Correct the name")
         return str(by_key[name_key(name)])
 
+    def sector_weights_by_loan(self) -> sparse.csr_array:
+        """Loans × sectors. A loan lies where its obligor does, unless the settings let it keep its own sector."""
+        if self.settings.sector_conflict == "weighted":
+            return loan_weights(self.loans)[0]
+        return self.book.weights[self.book.loans.obligor]
+
     def groups(self, names: Sequence[str]) -> tuple[pd.DataFrame, sparse.csr_array]:
         """The groups of these columns with their EAD, and the share of each obligor's risk in each group.
 
-        An obligor's risk is shared among its loans by EAD × LGD, and among its sectors by its weights.
+        An obligor's risk is shared among its loans by EAD × LGD, and a loan's among its sectors by its weights.
         """
-        book, loans, columns = self.book, self.book.loans, [self.column(name) for name in names]
+        book = self.book
+        columns = list(dict.fromkeys(self.column(name) for name in names))
         if columns == ["sector"]:
-            shares = sparse.csr_array(sparse.vstack([book.weights.T, sparse.csr_array(book.specific_weight[None])]))
-            labels = pd.Series([*book.sectors, SPECIFIC_RISK])[np.diff(shares.indptr) > 0]
-            codes, found = pd.factorize(labels)
-            shares = one_sector_each(codes, len(found)).T @ shares[labels.index.to_numpy()]
-            return pd.DataFrame({"sector": found, "ead": shares @ book.by_obligor(loans.ead)}), sparse.csr_array(shares)
-        main_sector = pd.Series(self.obligors["sector"].array.take(loans.obligor), self.loans.index)
-        keys = pd.DataFrame({name: main_sector if name == "sector" else as_text(self.loans[name]) for name in columns})
-        grouped = keys.groupby(columns)
-        group, labels = grouped.ngroup().to_numpy(), grouped.size().index.to_frame(index=False)
+            return self._sectors()
+        # A piece is a loan, or where the groups are by sector too, the part of a loan in one sector.
+        loan = np.arange(len(self.loans))
+        part = np.ones(len(loan))
+        keys = {}
+        if "sector" in columns:
+            pieces = _with_specific_risk(self.sector_weights_by_loan()).tocoo()
+            loan, part = pieces.row, pieces.data
+            keys["sector"] = pd.array([*book.sectors, SPECIFIC_RISK], dtype="str").take(pieces.col)
+        keys |= {name: as_text(self.loans[name]).array.take(loan) for name in columns if name != "sector"}
+        grouped = pd.DataFrame(keys).groupby(columns)
+        group = grouped.ngroup().to_numpy()
+        labels = grouped.size().index.to_frame(index=False)
         # A column such as `level` or `ead` must not be taken for a figure of the same name.
         labels = labels.rename(columns=lambda name: f"{name} group" if name in RESULT_COLUMNS else name)
-        shares = sparse.csr_array((book.loan_shares(), (group, loans.obligor)), shape=(len(labels), len(book)))
-        return labels.assign(ead=sum_by(group, loans.ead, len(labels))), shares
+        share = book.loan_shares()[loan] * part
+        shares = sparse.csr_array((share, (group, book.loans.obligor[loan])), shape=(len(labels), len(book)))
+        return labels.assign(ead=sum_by(group, book.loans.ead[loan] * part, len(labels))), shares
+
+    def _sectors(self) -> tuple[pd.DataFrame, sparse.csr_array]:
+        """`groups` by sector alone, straight from the obligors' weights, and in the order of the book's sectors."""
+        book = self.book
+        shares = sparse.csr_array(_with_specific_risk(book.weights).T)
+        ead = shares @ book.by_obligor(book.loans.ead)
+        if self.settings.sector_conflict == "weighted":
+            ead = _with_specific_risk(self.sector_weights_by_loan()).T @ book.loans.ead
+        held = np.flatnonzero((np.diff(shares.indptr) > 0) | (ead > 0))
+        # A sector that is itself called Specific is one group with what the weights leave over.
+        group, labels = pd.factorize(pd.Series([*book.sectors, SPECIFIC_RISK])[held])
+        merged = one_sector_each(group, len(labels)).T
+        return pd.DataFrame({"sector": labels, "ead": merged @ ead[held]}), sparse.csr_array(merged @ shares[held])
 
     def numbers(self, name: str, kind: str = "number") -> Floats | None:
         """One of the file's other columns as numbers by loan, or None if it has no such column."""
@@ -177,6 +202,14 @@ class Portfolio:
             reconciliation=self.reconciliation,
             notes=self.notes,
         )
+
+
+def _with_specific_risk(weights: sparse.csr_array) -> sparse.csr_array:
+    """The weights with a last column for what each row lacks of 1."""
+    rest = 1 - weights @ np.ones(weights.shape[1])
+    return sparse.csr_array(
+        sparse.hstack([weights, sparse.csr_array(np.where(rest < WEIGHT_ROUNDING, 0, rest)[:, None])])
+    )
 
 
 def value_term(header: str) -> str:
