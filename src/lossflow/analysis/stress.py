@@ -29,9 +29,21 @@ from lossflow.models.scenarios.correlation_effect import (
 )
 from lossflow.notes import Note, gathered, warning
 from lossflow.records import Document, plain
-from lossflow.reports.formats import amount, percent
+from lossflow.reports.formats import amount, level, percent, words
 from lossflow.reports.summaries import Block, Table
 from lossflow.schemas.scenarios import Measure, Scenario
+
+# These can lower VaR at some level in any model.
+MAY_GO_EITHER_WAY = {
+    "firm",
+    "macro_file",
+    "factors",
+    "volatility_multiplier",
+    "asset_correlation_multiplier",
+    "correlation_uplift",
+}
+# Each of two analytic figures is within 0.1% of its limit.
+GRID_ERROR = 2e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,13 +194,31 @@ def _surprises(scenario: Scenario, engine: Engine, base: Result, stressed: Resul
         bad = "negative" if engine.family == "latent" else "above 1"
         message = f"These factors describe a good year: for the {base.engine} engine, bad values are {bad}."
         yield warning("good_year", message)
-    var_falls = stressed.levels[-1].var < base.levels[-1].var
-    if scenario.default and var_falls and Shortcut.POISSON_DEFAULTS in engine.shortcuts:
+    if _only_raises_pds_and_lgds(scenario) and engine.shortcuts and (fall := _largest_fall(base, stressed)):
         yield warning(
-            "default_lowers_var",
-            "VaR falls because the base case lets these obligors default more than once, and the stress only once. "
-            "Use a simulation engine for this scenario.",
+            "worse_lowers_tail",
+            f"{fall}, though the scenario only makes the book worse. That comes from the shortcuts of {base.engine}, "
+            "such as letting an obligor default more than once unless it is certain to. Use a simulation engine.",
         )
+
+
+def _only_raises_pds_and_lgds(scenario: Scenario) -> bool:
+    helps = min(scenario.pd_multiplier, scenario.lgd_multiplier) < 1 or scenario.threshold_shift < 0
+    helps |= any(change > 0 for change in scenario.collateral_change.values())
+    may_go_either_way = scenario.model_dump(include=MAY_GO_EITHER_WAY, exclude_defaults=True)
+    return not helps and not may_go_either_way
+
+
+def _largest_fall(base: Result, stressed: Result) -> str | None:
+    """In words, if VaR or ES falls by more than two grids can differ."""
+    falls = [
+        (1 - getattr(after, name) / getattr(before, name), name, before.level)
+        for before, after in zip(base.levels, stressed.levels, strict=True)
+        for name in ("var", "es")
+        if getattr(before, name) > 0
+    ]
+    fall, measure, at = max(falls, default=(0, "", 0))
+    return f"{words(measure)} falls by {fall:.1%} at {level(at)}" if fall > GRID_ERROR else None
 
 
 def _split(base: Position, stressed: Position, engine: Engine) -> UnexpectedLossSplit | None:
