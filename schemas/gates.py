@@ -5,6 +5,7 @@ Rows and cells are pandera's job, so these run on small tables of facts about th
 
 from __future__ import annotations
 
+import logging
 import math
 import os
 import threading
@@ -132,6 +133,8 @@ def great_expectations() -> ModuleType:
     os.environ["GX_ANALYTICS_ENABLED"] = "false"
     import great_expectations as module
 
+    # It sets this logger to INFO itself, and would tell a script that logs of each temporary folder.
+    logging.getLogger("great_expectations.data_context.types.base").setLevel(logging.WARNING)
     return module
 
 

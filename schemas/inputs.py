@@ -87,7 +87,8 @@ class PortfolioSettings(Reading):
         "refuse", description="When an obligor's loans differ in PD; `weighted` keeps expected loss"
     )
     sector_conflict: Literal["refuse", "largest", "weighted"] = Field(
-        "refuse", description="When an obligor's loans differ in sector: the largest loan's, or weights by exposure"
+        "refuse",
+        description="When an obligor's loans differ in sector: the one with most exposure, or weights by exposure",
     )
     quarantine: Annotated[float, Field(ge=0, lt=1)] = Field(
         0, description="Share of exposure that bad rows may take out"

@@ -29,7 +29,7 @@ class FirmShock(Strict):
 class Reverse(Strict):
     """Search for the smallest size of one shock that takes a measure, at the headline level, to an amount."""
 
-    target: float = Field(description="The amount")
+    target: float = Field(description="The amount, in the unit of the exposures")
     measure: Measure = Field("capital", description="The figure that must reach it")
     vary: Literal[
         "pd_multiplier",
@@ -45,10 +45,10 @@ class Scenario(Strict):
     """Shocks that act together on the whole book or on chosen sectors."""
 
     name: str = Field("stress", description="Shown in reports")
-    engine: str | None = Field(None, description="The run's first engine if unset")
+    engine: str | None = Field(None, description="The headline engine if unset")
     sectors: tuple[str, ...] = Field((), description="Only these are shocked; all if empty")
     downgrade: int = Field(0, ge=0, description="Notches down the rating scale; default is not reached")
-    pd_multiplier: NonNegative = Field(1, description="PDs are capped at 1")
+    pd_multiplier: NonNegative = Field(1, description="Multiplies PDs, which are capped at 1")
     threshold_shift: float = Field(0, description="Standard deviations added to the default threshold")
     firm: FirmShock | None = None
     macro_file: TableFile | None = Field(None, description="Paths of the macro model's drivers")
@@ -58,25 +58,25 @@ class Scenario(Strict):
         description="Fixed sector factors: γ for actuarial engines, deviations for latent ones (negative is bad)",
     )
     default: tuple[str, ...] = Field((), description="Obligors that default")
-    lgd_multiplier: NonNegative = Field(1, description="LGDs are capped at 1")
+    lgd_multiplier: NonNegative = Field(1, description="Multiplies LGDs, which are capped at 1")
     collateral_change: dict[str, Annotated[float, Field(ge=-1)]] = Field(
-        default_factory=dict, description="Relative change in what each collateral type recovers"
+        default_factory=dict, description="Relative change in what each collateral type recovers: −0.3 cuts it by 30%"
     )
-    volatility_multiplier: NonNegative = Field(1, description="On σ_k, for actuarial engines")
-    asset_correlation_multiplier: NonNegative = Field(1, description="On ρ, for latent engines; capped at 1")
+    volatility_multiplier: NonNegative = Field(1, description="Multiplies σ_k, for actuarial engines")
+    asset_correlation_multiplier: NonNegative = Field(1, description="Multiplies ρ, for latent engines; capped at 1")
     correlation_uplift: Fraction = Field(0, description="Share of the way to 1 that correlations between sectors move")
     reverse: Reverse | None = None
 
 
 class Deal(Strict):
     name: str = Field("deal", description="Shown in reports")
-    engine: str | None = Field(None, description="The run's first engine if unset")
+    engine: str | None = Field(None, description="The headline engine if unset")
     add_file: TableFile | None = Field(None, description="New loans, laid out as a portfolio")
     sell: tuple[str, ...] = Field((), description="Obligors or loans")
     resize: dict[str, NonNegative] = Field(default_factory=dict, description="Multiplier on an obligor's or loan's EAD")
     sell_sectors: tuple[str, ...] = Field((), description="Whole sectors")
     resize_sectors: dict[str, NonNegative] = Field(default_factory=dict, description="Multiplier on a sector's EAD")
-    hurdle_rate: Fraction = Field(0.1, description="The return that capital must earn")
+    hurdle_rate: Fraction = Field(0.1, description="The yearly return that capital must earn, as a fraction")
 
 
 class Limit(Strict):

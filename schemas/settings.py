@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, model_validator
 
 from lossflow.errors import InputError
+from lossflow.models.core.fields import UserMade
 from lossflow.models.core.options import Level, Options
 from lossflow.models.core.parameters import Positive, Strict
 from lossflow.models.engines.registry import DEFAULT_ENGINES, find_engine
@@ -35,12 +36,16 @@ class ServiceSettings(Strict):
     dask_scheduler: str | None = Field(None, description="Address of a Dask scheduler for a run's simulations")
 
 
-class Settings(Strict):
+class Settings(UserMade):
+    """Everything that is not data. Sections may be given as dicts, with the keys that the manual's Settings lists."""
+
     portfolio: PortfolioSettings = PortfolioSettings()
     history: HistorySettings = HistorySettings()
     calibration: CalibrationSettings = CalibrationSettings()
     engines: tuple[str, ...] = Field(
-        DEFAULT_ENGINES, min_length=1, description="Of a run; the first gives the headline"
+        DEFAULT_ENGINES,
+        min_length=1,
+        description="A run's engines. The first gives the headline; if unset, the full model may take its place",
     )
     options: Options = Options()
     migration: dict[str, Any] | None = Field(None, description="As in a parameter file, for runs on a calibration")

@@ -64,7 +64,7 @@ KINDS = {
     "workspace": LOCATION,
     "config": instance_of("a settings file, a dict of its keys, or Settings", str, os.PathLike, Mapping, Settings),
     "overrides": instance_of("a dict of settings", Mapping),
-    "contributions": Kind("True or False", lambda value: isinstance(value, Real) or pd.api.types.is_bool(value)),
+    "contributions": Kind("True or False", lambda value: pd.api.types.is_bool(value) or pd.api.types.is_integer(value)),
     "history": Kind(
         f"{TABLE.description}, or a list of them", lambda value: TABLE.accepts(value) or _all_are(TABLE.accepts, value)
     ),

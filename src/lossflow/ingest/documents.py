@@ -140,7 +140,7 @@ def _field_names(model: type[BaseModel]) -> set[str]:
 def anchored(value: Any, folder: Path, key: str = "") -> Any:
     """Make a document's paths start at its own folder, and mask the secrets in its URLs."""
     if isinstance(value, Mapping):
-        return {name: anchored(item, folder, name) for name, item in value.items()}
+        return {name: anchored(item, folder, str(name)) for name, item in value.items()}
     if isinstance(value, list | tuple):
         return [anchored(item, folder, key) for item in value]
     if isinstance(value, os.PathLike):

@@ -5,11 +5,11 @@ from __future__ import annotations
 import inspect
 import textwrap
 from collections.abc import Iterator
-from typing import Annotated, Any, Self, TypeVar, get_args
+from typing import TYPE_CHECKING, Annotated, Any, Self, TypeVar, get_args
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Discriminator, Field, Tag, ValidationError
 
-from lossflow.errors import Problem
+from lossflow.errors import InputError, Problem
 
 Model = TypeVar("Model", bound=BaseModel)
 
@@ -92,3 +92,19 @@ def _sections_in(annotation: object) -> Iterator[type[BaseModel]]:
         yield annotation
     for argument in get_args(annotation):
         yield from _sections_in(argument)
+
+
+class UserMade(Strict):
+    """A model that users construct themselves, so that a bad value must raise `InputError` as any argument does."""
+
+    if not TYPE_CHECKING:  # Type checkers derive a better signature from the fields.
+
+        def __init__(self, /, **fields: Any) -> None:
+            """Validate the fields, and raise InputError with every fault."""
+            try:
+                super().__init__(**fields)
+            except ValidationError as failure:
+                raise InputError(problems_of(failure)) from None
+
+        # Otherwise `model_validate` would call this too, and merge all of a file's faults into one error.
+        __init__.__pydantic_base_init__ = True

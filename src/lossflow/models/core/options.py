@@ -26,7 +26,7 @@ class Options(Strict):
         None, description="A fixed number of scenarios, rounded up to a multiple of 200"
     )
     precision: float = Field(
-        0.005, gt=0, lt=1, description="Without `scenarios`, simulate until each ES has this relative error"
+        0.005, gt=0, lt=1, description="Without `scenarios`, simulate until each ES has this relative standard error"
     )
     max_scenarios: int = Field(10_000_000, ge=20_000, description="Where the search for `precision` gives up")
     seed: int = Field(1, ge=0, description="One seed gives the same bits on any number of threads")
@@ -35,7 +35,7 @@ class Options(Strict):
     df: float = Field(10.0, ge=1, description="Degrees of freedom of `student-t`")
     hyperbolic_shape: float = Field(1.0, ge=0.01, le=1e4, description="ζ of `hyperbolic`; large is Gaussian")
     recovery_asset_volatility: Annotated[float, Field(gt=0, le=2)] | None = Field(
-        None, description="Take recoveries from the simulated asset value, which has this volatility"
+        None, description="Take recoveries from the simulated asset value, of this yearly volatility as a fraction"
     )
     lgd_draws: Literal["obligor", "loan"] = Field(
         "obligor", description="Under lgd_volatility: one draw that an obligor's loans share, or one for each loan"

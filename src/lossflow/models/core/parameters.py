@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import reprlib
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
-from pydantic import Field, ValidationError, model_validator
+from pydantic import Field, model_validator
 
 from lossflow.errors import InputError, Problem
 from lossflow.models.core.arrays import Floats
@@ -19,7 +19,7 @@ from lossflow.models.core.fields import (
     NonNegative,
     Positive,
     Strict,
-    problems_of,
+    UserMade,
     with_fields_in_help,
 )
 from lossflow.models.core.names import name_key, suggestion
@@ -50,7 +50,7 @@ SYMMETRY_TOLERANCE = 1e-9
 
 
 @with_fields_in_help
-class Parameters(Strict):
+class Parameters(UserMade):
     """What the engines know of the economy. Each engine asks only for the keys that it uses.
 
     Sections may be given as dicts, as in a parameter file. Names match in any case and spacing. A correlation is
@@ -74,18 +74,6 @@ class Parameters(Strict):
     states: tuple[State, ...] = Field(default=(), description="For `scenario-mixture`: the states of the economy")
     macro: MacroModel | None = Field(default=None, description="For macro scenarios: how default rates follow drivers")
     migration: Migration | None = Field(default=None, description="For migration engines: transitions and values")
-
-    if not TYPE_CHECKING:  # Type checkers derive a better signature from the fields.
-
-        def __init__(self, /, **fields: Any) -> None:
-            """Validate the fields, and raise InputError with every fault."""
-            try:
-                super().__init__(**fields)
-            except ValidationError as failure:
-                raise InputError(problems_of(failure)) from None
-
-        # Otherwise `model_validate` would call this too, and merge all of a file's faults into one error.
-        __init__.__pydantic_base_init__ = True
 
     @model_validator(mode="after")
     def _names_are_distinct(self) -> Self:
