@@ -63,7 +63,7 @@ against_an_empty_flow("on a running server")
 
 workspace, config = f"{folder.name}/many", {"engines": ["creditriskplus"]}
 small = lossflow.load(synthetic_book(200), PARAMS, config=config)
-results, sections = [small.calc(contributions=True)], {"limits": limits(small)}
+sections = {"limits": limits(small)}
 
 
 def store_runs(count):
@@ -71,7 +71,7 @@ def store_runs(count):
     for _ in range(count):
         with attempting("run", {"trigger": "benchmark", "arguments": {}}, config, workspace, None) as attempt:
             running.previous_run(attempt, small)
-            running.store_run(attempt, running.Basis(small.parameters), results, sections)
+            running.store_run(attempt, running.Basis(small.parameters), small, sections)
 
 
 def list_runs():

@@ -33,21 +33,23 @@ def portfolio_flow(
         [basis] = finished(retrying(steps.choose_parameters, attempt).submit(attempt, snapshot, calibration, params))
         [validated] = finished(steps.validate_snapshot.submit(attempt, snapshot, basis))
         [previous] = finished(retrying(steps.find_previous_run, attempt).submit(attempt, validated))
-        [position] = finished(steps.gate_snapshot.submit(attempt, validated, previous))
+        [checked] = finished(steps.gate_snapshot.submit(attempt, validated, previous))
 
         run_engine = retrying(steps.run_engine, attempt)
         results = finished(
-            *(run_engine.submit(attempt, position, engine, wait_for=[validated]) for engine in settings.engines)
+            *(run_engine.submit(attempt, checked, engine, wait_for=[validated]) for engine in settings.engines)
         )
+        [position] = finished(steps.choose_headline.submit(attempt, checked, wait_for=results))
+
         sections: dict[str, Any] = {}
         answers = []
         for section in SECTIONS:
-            submit = partial(steps.section_task(section).submit, attempt, position, basis, previous, wait_for=results)
+            submit = partial(steps.section_task(section).submit, attempt, position, basis, previous)
             futures = [submit()] if section.cases is None else [submit(case) for case in section.cases(settings)]
             sections[section.name] = futures[0] if section.cases is None else tuple(futures)
             answers += futures
         finished(*answers)
 
-        [stored] = finished(steps.store_run.submit(attempt, basis, results, sections))
+        [stored] = finished(steps.store_run.submit(attempt, basis, position, sections, wait_for=results))
         run: Run = retrying(steps.report_run, attempt).submit(attempt, stored).result()
         return run

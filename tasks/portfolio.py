@@ -51,6 +51,12 @@ def run_engine(attempt: Attempt, position: Position, engine: str) -> Calculation
         return position.calc(engine, contributions=True)
 
 
+@step
+def choose_headline(attempt: Attempt, position: Position) -> Position:
+    with simulating_for(attempt):
+        return running.choose_headline(position)
+
+
 def section_task(section: Section) -> Step:
     """The task that answers a section, or one case of it."""
 
@@ -66,10 +72,8 @@ def section_task(section: Section) -> Step:
 
 
 @step
-def store_run(
-    attempt: Attempt, basis: Basis, results: list[Calculation], sections: Mapping[str, Content | None]
-) -> Run:
-    run = running.store_run(attempt, basis, results, sections)
+def store_run(attempt: Attempt, basis: Basis, position: Position, sections: Mapping[str, Content | None]) -> Run:
+    run = running.store_run(attempt, basis, position, sections)
     if breaches := run.limits.breaches:
         announce(
             attempt, "lossflow.limit.breached", " ".join(breach.message for breach in breaches[:BREACHES_ANNOUNCED])

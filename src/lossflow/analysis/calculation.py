@@ -76,6 +76,14 @@ class Position(Summarised):
         own = distinct(self.own_notes, notes)
         return replace(self, warnings=of_weight(own, "warning"), readings=of_weight(own, "reading"))
 
+    def led_by(self, engine: str, notes: Sequence[Note] = ()) -> Position:
+        """The position with this engine first, so that it is every analysis's default. Results stay remembered."""
+        engines = tuple(dict.fromkeys([engine, *self.settings.engines]))
+        led = replace(self, settings=self.settings.model_copy(update={"engines": engines})).with_notes(notes)
+        for key, known in self._results.items():
+            led._results[key] = replace(known, position=led).with_notes(before=led.notes)
+        return led
+
     def edited(self, loans: pd.DataFrame | None = None, parameters: Parameters | None = None) -> Position:
         """The position with an edited copy of `loans`, or other parameters. The loans are not validated again."""
         portfolio = self.portfolio if loans is None else self.portfolio.with_loans(loans)

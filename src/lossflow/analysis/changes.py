@@ -11,7 +11,8 @@ import pandas as pd
 from lossflow.analysis.answers import Answer
 from lossflow.analysis.arguments import public
 from lossflow.analysis.bridge import Bridge
-from lossflow.analysis.calculation import Position
+from lossflow.analysis.calculation import Calculation, Position
+from lossflow.analysis.shortcuts import headline_was_changed
 from lossflow.errors import InputError
 from lossflow.models.core.arrays import Floats
 from lossflow.models.core.results import Result
@@ -39,8 +40,10 @@ class Movement:
 class Change(Answer):
     """The change in expected loss and capital between two snapshots, in the unit of the exposures.
 
-    The causes are new_business, exits, exposure, pd, lgd, sector, calibration, and `method`: what different engine
-    options explain. `as_of` has the snapshots' dates, and in a run `previous_run` names the earlier one.
+    The causes are new_business, exits, exposure, pd, lgd, sector, calibration, `method` (what different engine
+    options explain), and `engine` (a change of the headline engine). The engine `engine` splits the change. Where the
+    two `headline_engines` differ, they give the figures before and after. `as_of` has the snapshots' dates, and in a
+    run `previous_run` names the earlier one.
     """
 
     engine: str
@@ -48,6 +51,7 @@ class Change(Answer):
     as_of: tuple[str | None, str | None]
     expected_loss: Movement
     capital: Movement
+    headline_engines: tuple[str, str] | None = None
     previous_run: str | None = None
 
     def to_frame(self) -> pd.DataFrame:
@@ -63,6 +67,8 @@ class Change(Answer):
             ["After", *(amount(figure.after) for figure in figures)],
         ]
         yield Table([f"{self.engine}, {formats.level(self.level)}", "Expected loss", "Capital"], rows)
+        if self.headline_engines:
+            yield "The figures before are by {}, and those after by {}.".format(*self.headline_engines)
 
 
 @public()
@@ -74,7 +80,9 @@ def compare(before: Position, after: Position, *, engine: str | None = None, lev
     before, after : Position
         From `load` or `load_run`, in one currency.
     engine : str, optional
-        The split takes up to 128 evaluations, so the default is the later position's first analytic engine.
+        The split takes up to 128 evaluations, so the default is the later position's first analytic engine, or the
+        full model if that gave its headline. Without `engine`, two positions that differ in their headline engine
+        each give their own headline figure.
     level : float, optional
         The confidence level of capital, as a fraction; the later position's headline level if unset.
 
@@ -83,9 +91,12 @@ def compare(before: Position, after: Position, *, engine: str | None = None, lev
     Change
     """
     _refuse_different_currencies(before, after)
-    name = engine or _quickest_engine(after)
+    name = engine or _splitting_engine(after)
     at_level = level or after.settings.headline_level
-    old, new = (side.calc(name, levels=sorted({at_level, *side.settings.options.levels})) for side in (before, after))
+    old, new = (_calc_at(side, name, at_level) for side in (before, after))
+    first, last = old, new
+    if engine is None and before.settings.engines[0] != after.settings.engines[0]:
+        first, last = (_calc_at(side, side.settings.engines[0], at_level) for side in (before, after))
     options = new.options.changed(cross_check=False)
     bridge = Bridge.between(before, after)
     causes = bridge.causes() + (["calibration"] if before.parameters != after.parameters else [])
@@ -113,19 +124,25 @@ def compare(before: Position, after: Position, *, engine: str | None = None, lev
     parts = {cause: np.zeros(2) for cause in CAUSES} | shapley(causes, value)
     unexplained = figures(new) - figures(old) - np.sum(list(parts.values()), axis=0)
     parts["method"] = np.zeros(2) if same_method else unexplained
+    parts["engine"] = (figures(last) - figures(new)) - (figures(first) - figures(old))
     expected_loss, capital = (
-        Movement(first, last, last - first, {cause: part[k].item() for cause, part in parts.items()})
-        for k, (first, last) in enumerate(zip(figures(old).tolist(), figures(new).tolist(), strict=True))
+        Movement(start, end, end - start, {cause: part[k].item() for cause, part in parts.items()})
+        for k, (start, end) in enumerate(zip(figures(first).tolist(), figures(last).tolist(), strict=True))
     )
-    notes = gathered({"before": old.notes, "after": new.notes})
+    notes = gathered({"before": distinct(first.notes, old.notes), "after": distinct(last.notes, new.notes)})
     return Change(
         engine=name,
         level=at_level,
         as_of=(before.portfolio.summary().as_of, after.portfolio.summary().as_of),
         expected_loss=expected_loss,
         capital=capital,
+        headline_engines=None if first.engine == last.engine else (first.engine, last.engine),
         notes=distinct(notes, new_kinds(notes_between, notes, "a book in between")),
     )
+
+
+def _calc_at(position: Position, engine: str, level: float) -> Calculation:
+    return position.calc(engine, levels=sorted({level, *position.settings.options.levels}))
 
 
 def _refuse_different_currencies(before: Position, after: Position) -> None:
@@ -134,7 +151,10 @@ def _refuse_different_currencies(before: Position, after: Position) -> None:
         raise InputError(f"the runs are in different currencies: {', '.join(currencies)}", "Compare runs in one")
 
 
-def _quickest_engine(position: Position) -> str:
+def _splitting_engine(position: Position) -> str:
+    if headline_was_changed(position):
+        # The quicker engine was found too far off on this book.
+        return position.settings.engines[0]
     return min(
         position.settings.engines, key=lambda name: (not find_engine(name).default_only, find_engine(name).simulated)
     )

@@ -13,6 +13,7 @@ from lossflow.analysis.arguments import TABLE_OR_PORTFOLIO, public
 from lossflow.analysis.calculation import Position
 from lossflow.analysis.positions import Params, make_position, read_settled_parameters
 from lossflow.analysis.settings import Config, find_settings, option_overrides
+from lossflow.analysis.shortcuts import headline_was_changed
 from lossflow.errors import InputError
 from lossflow.ingest.documents import CALIBRATION
 from lossflow.ingest.formats.table import Table
@@ -177,7 +178,7 @@ def stored_position(store: Store, run: str) -> Position:
     parameters = Parameters.model_validate(found["parameters"])
     table = read_snapshot(attempt["arguments"]["portfolio"], settings.portfolio, sources)
     portfolio = validate_snapshot(table, settings.portfolio, sources, parameters)
-    return Position(portfolio, parameters, settings).with_notes(notes)
+    return Position(portfolio, parameters, settings).led_by(found["engine"], notes)
 
 
 def _stored_notes(session: Session, run: Document) -> Notes:
@@ -217,4 +218,6 @@ def load_run(
     if config is None and not option_overrides(options):
         return position
     found = find_settings(position.settings if config is None else config, workspace, option_overrides(options))
-    return replace(position, settings=found.settings).with_notes(found.notes())
+    resettled = replace(position, settings=found.settings).with_notes(found.notes())
+    keeps_headline = headline_was_changed(position) and "engines" not in found.settings.model_fields_set
+    return resettled.led_by(position.settings.engines[0]) if keeps_headline else resettled

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
@@ -12,13 +13,16 @@ import pandas as pd
 
 from lossflow.analysis.answers import Answer, frame_of
 from lossflow.analysis.arguments import public
+from lossflow.analysis.calculation import Position
 from lossflow.analysis.stress import Stress
 from lossflow.calibration.estimate import estimate
+from lossflow.errors import InputError, NumericalError
 from lossflow.ingest.sources.opening import Location, Sources
 from lossflow.ingest.tables.evidence import read_evidence
 from lossflow.models.core.results import Result
 from lossflow.pipeline.attempts import environment
 from lossflow.pipeline.audit import opened
+from lossflow.pipeline.corrections import corrections_since
 from lossflow.pipeline.loading import resamples_of, stored_position
 from lossflow.pipeline.running import contribution_tables
 from lossflow.pipeline.sections import SECTIONS, Content, RunInputs, read_sections
@@ -30,7 +34,7 @@ from lossflow.store.archive import archived_inputs
 from lossflow.store.database import Store
 
 DIFFERENCES_LISTED = 30
-EXPECTED_LOSS_TOLERANCE = 1e-9
+ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
@@ -51,6 +55,13 @@ class Difference:
     stored: Any
     replayed: Any
 
+    @property
+    def is_figure(self) -> bool:
+        """Whether more differs than wording, or the last digits."""
+        if isinstance(self.stored, float) and isinstance(self.replayed, float):
+            return not math.isclose(self.stored, self.replayed, rel_tol=ROUNDING)
+        return not self.figure.endswith((".warnings", ".readings"))
+
 
 @dataclass(frozen=True)
 class Version:
@@ -60,7 +71,10 @@ class Version:
 
 @dataclass(frozen=True, eq=False)
 class Replay(Answer):
-    """`ok` asks for the same bits in the same environment, and otherwise for agreement within `tolerance`."""
+    """`ok` asks for the same bits in the same environment, and otherwise for agreement within `tolerance`.
+
+    `corrections` are those made since the run that apply to its book and settings, and can reach a figure that moved.
+    """
 
     run_id: str
     ok: bool
@@ -69,6 +83,7 @@ class Replay(Answer):
     tolerance: Tolerance
     environment_changes: dict[str, Version]
     differences: tuple[Difference, ...]
+    corrections: dict[str, str]
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each figure that differs."""
@@ -81,6 +96,8 @@ class Replay(Answer):
         yield Table(["Environment", "Then", "Now"], versions)
 
     def closing(self) -> Iterator[str]:
+        for name, description in self.corrections.items():
+            yield f"Corrected since this run ({name}): {description}"
         verdict = "different figures"
         if self.identical:
             verdict = "the same bits"
@@ -120,7 +137,8 @@ def replay(run: str = queries.LATEST, workspace: Location | None = None) -> Repl
         with store.session() as session:
             stored = queries.run_document(session, run)
             calibration = stored["calibration_id"] and queries.find_calibration(session, stored["calibration_id"])
-        parts = [_replay_run(store, stored, calibration)]
+        position = stored_position(store, stored["run_id"])
+        parts = [_replay_run(store, position, stored, calibration)]
         if calibration:
             parts.append(_replay_calibration(store, calibration))
     differences = [difference for part in parts for difference in part.differences]
@@ -132,6 +150,8 @@ def replay(run: str = queries.LATEST, workspace: Location | None = None) -> Repl
         for name, then in part.environment.items()
         if then != now.get(name)
     }
+    moved_parts = {re.split(r"[.\[]", difference.figure)[0] for difference in differences if difference.is_figure}
+    corrections = corrections_since(stored["attempt"]["environment"]["lossflow"], position, moved_parts)
     return Replay(
         run_id=stored["run_id"],
         ok=not differences or (bool(changed) and close),
@@ -140,12 +160,13 @@ def replay(run: str = queries.LATEST, workspace: Location | None = None) -> Repl
         tolerance=TOLERANCE,
         environment_changes=changed,
         differences=tuple(differences[:DIFFERENCES_LISTED]),
+        corrections={correction.name: correction.description for correction in corrections},
+        notes=position.notes,
     )
 
 
-def _replay_run(store: Store, stored: Document, calibration: Document | None) -> _Comparison:
-    position = stored_position(store, stored["run_id"])
-    results = [position.calc(engine, contributions=True) for engine in position.settings.engines]
+def _replay_run(store: Store, position: Position, stored: Document, calibration: Document | None) -> _Comparison:
+    results = [position.calc(result["engine"], contributions=True) for result in stored["results"]]
     tables = contribution_tables(results)
     with store.session() as session:
         sources = Sources(position.settings.input_limits, archived_inputs(session, stored["attempt_id"]))
@@ -153,15 +174,22 @@ def _replay_run(store: Store, stored: Document, calibration: Document | None) ->
     inputs = RunInputs(position, sources, store, resamples_of(calibration) if calibration else None)
     # A section that the run's release did not have is not asked of it.
     replayed = [section for section in SECTIONS if section.replayed and section.name in stored["sections"]]
-    sections = {section.name: section.compute(inputs) for section in replayed}
+    sections = {}
+    refused = []
+    for section in replayed:
+        try:
+            sections[section.name] = section.compute(inputs)
+        except (InputError, NumericalError) as error:
+            refused.append(Difference(section.name, "figures", f"refused: {error}"))
     differences = [
+        *refused,
         *_differences(stored["results"], plain(results), "results"),
         *_differences({name: stored["sections"][name] for name in sections}, plain(sections)),
         *(Difference(name, "some rows", "differ") for name in tables if not _same(tables[name], stored_tables[name])),
     ]
     then = [*map(Result.from_dict, stored["results"]), *_stressed(read_sections(stored["sections"]).get("stress"))]
     again = [*results, *_stressed(sections.get("stress"))]
-    return _Comparison(differences, all(map(_close, then, again)), stored["attempt"]["environment"])
+    return _Comparison(differences, not refused and all(map(_close, then, again)), stored["attempt"]["environment"])
 
 
 def _replay_calibration(store: Store, calibration: Document) -> _Comparison:
@@ -215,7 +243,7 @@ def _close(stored: Result, again: Result) -> bool:
 
     deviation_errors = (side.details.get("unexpected_loss_se") for side in (stored, again))
     return (
-        math.isclose(stored.expected_loss, again.expected_loss, rel_tol=EXPECTED_LOSS_TOLERANCE)
+        math.isclose(stored.expected_loss, again.expected_loss, rel_tol=ROUNDING)
         and agree(stored.unexpected_loss, again.unexpected_loss, *deviation_errors)
         and all(
             agree(then.var, now.var, then.var_se, now.var_se) and agree(then.es, now.es, then.es_se, now.es_se)

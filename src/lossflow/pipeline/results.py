@@ -32,20 +32,28 @@ class Run(Answer):
     portfolio : PortfolioSummary
         What the snapshot holds, and how its rows are accounted for.
     results : tuple of Calculation
-        One for each engine; the first gives the headline.
+        One for each engine, in the order of the settings. If the full model gives the headline, it comes last.
+    engine : str
+        The engine that gives the headline, whose result is `headline`.
     sections : dict
         The further analyses by name. Each is also an attribute, which is None where the run has no such section:
-        `limits`, `stress`, `deals`, `change`, `uncertainty`, `diversification`, `model_risk` and `largest`.
+        `limits`, `stress`, `deals`, `change`, `uncertainty`, `shortcuts`,
+        `diversification`, `model_risk` and `largest`.
     report : str
         The path of its HTML report.
     """
 
     run_id: str
     calibration_id: str | None
+    engine: str
     portfolio: PortfolioSummary = field(repr=False)
     results: tuple[EngineResult, ...] = field(repr=False)
     sections: dict[str, Content] = field(repr=False)
     report: str | None = None
+
+    @property
+    def headline(self) -> Result:
+        return next(result for result in self.results if result.engine == self.engine)
 
     def __getattr__(self, name: str) -> Any:
         if any(section.name == name for section in SECTIONS):
@@ -64,6 +72,8 @@ class Run(Answer):
     def blocks(self) -> Iterator[Block]:
         yield describe_portfolio(self.portfolio)
         yield figures_table({result.engine: result for result in self.results})
+        if self.shortcuts is not None:
+            yield from self.shortcuts.blocks()
 
     def closing(self) -> Iterator[str]:
         yield f"Run: {self.run_id}" + (f" on {self.calibration_id}" if self.calibration_id else "")

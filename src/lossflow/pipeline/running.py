@@ -11,6 +11,7 @@ from lossflow.analysis.calculation import Calculation, Position
 from lossflow.analysis.contributors import named_contributions
 from lossflow.analysis.limits import Limits
 from lossflow.analysis.positions import read_settled_parameters
+from lossflow.analysis.shortcuts import with_measured_headline
 from lossflow.errors import InputError, Problem, StoreError
 from lossflow.ingest.formats.table import Table
 from lossflow.ingest.tables.snapshot import read_snapshot, validate_snapshot
@@ -82,18 +83,25 @@ def contribution_tables(results: Sequence[Calculation]) -> dict[str, pd.DataFram
     }
 
 
-def store_run(
-    attempt: Attempt, basis: Basis, results: Sequence[Calculation], sections: Mapping[str, Content | None]
-) -> Run:
-    """Store the whole run in one transaction."""
+def choose_headline(position: Position) -> Position:
+    """The position led by its headline engine, whose contributions are then known."""
+    led = with_measured_headline(position)
+    led.calc(contributions=True)
+    return led
+
+
+def store_run(attempt: Attempt, basis: Basis, position: Position, sections: Mapping[str, Content | None]) -> Run:
+    """Store the whole run in one transaction. Its results are those that the position remembers."""
     run_id = new_id("run")
-    position = results[0].position
+    engines = dict.fromkeys([*attempt.settings.engines, *position.settings.engines])
+    results = [position.calc(engine, contributions=True) for engine in engines]
+    headline = position.calc()
     answered = {name: content for name, content in sections.items() if content}
     limits = answered.get("limits")
     own_notes = distinct(position.notes, limits.breach_warnings() if isinstance(limits, Limits) else ())
     documents = {**plain(answered), NOTES_SECTION: notes_document(position.own_notes)}
     rows: dict[str, list[Document]] = {
-        "runs": [_run_row(attempt, basis, results[0], own_notes)],
+        "runs": [_run_row(attempt, basis, headline, own_notes)],
         "results": [_result_row(result) for result in results],
         "levels": [{"engine": result.engine, **risk.to_dict()} for result in results for risk in result.levels],
         "rejected_rows": _rejected_rows(position),
@@ -111,7 +119,15 @@ def store_run(
             f"workspace: close that program and run `lossflow report {run_id}` to store it and write its report."
         )
     notes = notes_of_run(own_notes, results, answered)
-    return Run(run_id, basis.calibration_id, position.portfolio.summary(), tuple(results), answered, notes=notes)
+    return Run(
+        run_id,
+        basis.calibration_id,
+        headline.engine,
+        position.portfolio.summary(),
+        tuple(results),
+        answered,
+        notes=notes,
+    )
 
 
 def _run_row(attempt: Attempt, basis: Basis, headline: Calculation, notes: Notes) -> Document:

@@ -16,6 +16,7 @@ from lossflow.analysis.deals import WhatIf, apply_deal
 from lossflow.analysis.diversification import Diversification, diversification
 from lossflow.analysis.limits import Limits, limits
 from lossflow.analysis.model_risk import ModelRisk, model_risk
+from lossflow.analysis.shortcuts import Shortcuts, measure_shortcuts
 from lossflow.analysis.stress import Stress, apply_scenario
 from lossflow.analysis.uncertainty import Uncertainty, parameter_intervals
 from lossflow.errors import LossflowError
@@ -124,6 +125,13 @@ def _read_change(document: Document) -> Change | ChangeNotSplit:
 # In the order of the report.
 SECTIONS = [
     Section("uncertainty", "parameter uncertainty", _uncertainty, Uncertainty.from_dict, chapter="engines"),
+    Section(
+        "shortcuts",
+        "shortcuts",
+        lambda inputs: measure_shortcuts(inputs.position),
+        Shortcuts.from_dict,
+        chapter="engines",
+    ),
     Section("model_risk", "model risk", _model_risk, ModelRisk.from_dict, chapter="engines"),
     Section(
         "largest",
