@@ -1,1 +1,1 @@
-"""Templates, charts and exports. Each takes a stored document and returns bytes or text."""
+"""Templates, charts and exports. Each takes figures and returns bytes or text; none reads the store."""

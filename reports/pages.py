@@ -1,123 +1,64 @@
-"""The three HTML pages. Each is one file that needs no network."""
+"""Renders the HTML pages from the objects that `pipeline.views` makes. Each page is one file that needs no network."""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from functools import cache
-from itertools import groupby
 from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup
 
-from lossflow.errors import InputError
-from lossflow.models.core.parameters import Parameters, expand_correlation
 from lossflow.reports import charts, formats
-from lossflow.reports.formats import Money
 
-Document = dict[str, Any]
-SERIES_DRAWN = 24
+
+class _TypedEnvironment(Environment):
+    def getattr(self, obj: Any, attribute: str) -> Any:
+        """`a.b` is an attribute. Jinja would fall back to `a["b"]`, which in a Record is its untyped document."""
+        if isinstance(obj, dict) and not hasattr(obj, attribute):
+            return self.undefined(obj=obj, name=attribute)
+        return super().getattr(obj, attribute)
+
+
+def _moment(timestamp: str, between: str = " ") -> str:
+    """A stored ISO time, to the second."""
+    return timestamp[: len("2000-01-01T00:00:00")].replace("T", between)
 
 
 @cache
-def _templates() -> Environment:
-    environment = Environment(
+def templates() -> Environment:
+    environment = _TypedEnvironment(
         loader=PackageLoader("lossflow.reports.templates", ""),
         autoescape=True,
         undefined=StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    names = ("level", "percent", "significant", "words")
-    environment.filters |= {name: getattr(formats, name) for name in names}
-    environment.globals |= {
-        "charts": charts,
-        "Money": Money,
-        "ratio": lambda top, bottom: top / bottom if bottom else None,
+    environment.filters |= {
+        "level": formats.level,
+        "moment": _moment,
+        "percent": formats.percent,
+        "significant": formats.significant,
+        "whole_number": "{:,.0f}".format,
+        "words": formats.words,
     }
+    environment.globals["charts"] = charts
     return environment
 
 
-def _render(template: str, **context: Any) -> str:
-    return formats.printable(_templates().get_template(template).render(context))
+def page(template: str, **context: object) -> str:
+    return formats.printable(templates().get_template(template).render(context))
 
 
-def _heat_map(parameters: Parameters, names: list[str]) -> dict[str, str]:
-    """The first of the two matrices that the parameters give for these sectors."""
-    for key, title in (
-        ("sector_correlation", "sectors' default rates"),
-        ("factor_correlation", "sectors' latent factors"),
-    ):
-        try:
-            if len(names) > 1:
-                return {
-                    "title": title,
-                    "image": charts.heat_map(names, expand_correlation(getattr(parameters, key), names, key).tolist()),
-                }
-        except InputError:
-            continue
-    return {}
+@dataclass(frozen=True)
+class Fragment:
+    """A rendered part of a page, and the `heading` that its template sets, if any."""
+
+    html: Markup
+    heading: str | None
 
 
-def run_page(run: Document) -> str:
-    tails = {
-        result["engine"]: next(risk for risk in result["levels"] if risk["level"] == run["level"])
-        for result in run["results"]
-    }
-    money, sections = Money(run["currency"], tails[run["engine"]]["es"]), run["sections"]
-    notes: dict[str, list[str]] = {}
-    for result in run["results"]:
-        for warning in result["warnings"]:
-            if warning not in run["warnings"]:
-                notes.setdefault(warning, []).append(result["engine"])
-    parameters = Parameters.model_validate(run["parameters"])
-    held = [name for name in parameters.sectors if name in run["summary"]["sectors"]]
-    interval = next((x for x in sections.get("uncertainty", {}).get("levels", []) if x["level"] == run["level"]), None)
-    return _render(
-        "run.html",
-        run=run,
-        main=run["results"][0],
-        tails=tails,
-        money=money,
-        notes=notes,
-        interval=interval,
-        held={name: parameters.sectors[name] for name in held},
-        heat_map=_heat_map(parameters, held),
-        **dict.fromkeys(("uncertainty", "diversification", "model_risk", "change", "stress", "deals"))
-        | {k: v for k, v in sections.items() if k != "notes"},
-    )
-
-
-def calibration_page(calibration: Document) -> str:
-    parameters, facts = Parameters.model_validate(calibration["parameters"]), calibration["diagnostics"]
-    tests = facts.get("backtest", {}).get("sectors", {})
-    images: dict[str, str] = {}
-    for name, group in groupby(calibration["history"], key=lambda row: row["sector"]):
-        if len(images) < SERIES_DRAWN:
-            rows = list(group)
-            images[name] = charts.series(
-                name, [row["year"] for row in rows], [row["default_rate"] for row in rows], tests.get(name)
-            )
-    return _render(
-        "calibration.html",
-        calibration=calibration,
-        parameters=parameters,
-        facts=facts,
-        tests=tests,
-        images=images,
-        volatilities={name: sector.default_volatility for name, sector in parameters.sectors.items()},
-        heat_map=_heat_map(parameters, list(parameters.sectors)),
-    )
-
-
-def index_page(index: Document) -> str:
-    """Capital is plotted for each snapshot's latest run, and only among runs of one currency, engine and level."""
-    lines: dict[tuple[Any, ...], dict[str, float]] = {}
-    for run in index["runs"]:
-        key = (run["portfolio"], run["currency"], run["engine"], run["level"])
-        lines.setdefault(key, {}).setdefault(run["as_of"] or run["recorded_at"][:10], run["capital"])
-    images = {}
-    for (portfolio, currency, engine, level), points in [item for item in lines.items() if len(item[1]) > 1][:8]:
-        title, days = f"{portfolio}: capital at {formats.level(level)}, {engine}", sorted(points)
-        images[title] = charts.over_time(
-            title, days, [points[day] for day in days], Money(currency, max(points.values()))
-        )
-    return _render("index.html", images=images, **index)
+def section(name: str, **context: object) -> Fragment:
+    """By its own template, or else by the one that they all extend, which shows a section's summary."""
+    rendered = templates().select_template([f"sections/{name}.html", "section.html"]).make_module(context)
+    return Fragment(Markup(rendered).strip(), getattr(rendered, "heading", None))

@@ -9,6 +9,10 @@ from pathlib import Path
 import pandas as pd
 
 from lossflow.errors import InputError
+from lossflow.pipeline.views.calibration import read_calibration
+from lossflow.pipeline.views.chapters import run_page
+from lossflow.pipeline.views.index import read_index
+from lossflow.pipeline.views.run import read_run
 from lossflow.reports import exports, pages
 from lossflow.store import queries
 from lossflow.store.database import Store
@@ -23,18 +27,20 @@ def write_run_report(store: Store, run: str) -> Path:
         rejected = _rejected(session.of_record("rejected_rows", document["record"]))
     if not rejected.empty:
         write_whole(store.workspace.reports / f"{document['run_id']}-rejected.csv", exports.csv_bytes(rejected))
-    return _publish(store, document, document["run_id"], pages.run_page(document))
+    return _publish(store, document, document["run_id"], run_page(read_run(document)))
 
 
 def write_calibration_report(store: Store, calibration: str) -> Path:
     with store.session() as session:
         document = queries.calibration_document(session, calibration)
-    return _publish(store, document, document["calibration_id"], pages.calibration_page(document))
+    page = pages.page("calibration.html", calibration=read_calibration(document))
+    return _publish(store, document, document["calibration_id"], page)
 
 
 def _publish(store: Store, document: queries.Document, subject: str, page: str) -> Path:
     """The checksum is recorded first, so that no report exists which the chain does not know."""
-    path, content = store.workspace.reports / f"{subject}.html", page.encode()
+    path = store.workspace.reports / f"{subject}.html"
+    content = page.encode()
     report = {"path": f"reports/{path.name}", "sha256": hashlib.sha256(content).hexdigest()}
     with store.session(write=True) as session:
         if report not in document["reports"]:
@@ -48,7 +54,8 @@ def write_index(store: Store) -> Path:
     path = store.workspace.reports / "index.html"
     # Under the lock, so that an older listing never overwrites a newer one.
     with store.session() as session:
-        write_whole(path, pages.index_page(queries.index_document(session)).encode())
+        index = read_index(queries.index_document(session))
+        write_whole(path, pages.page("index.html", index=index).encode())
     return path
 
 

@@ -1,0 +1,1 @@
+"""The chapters that the page of every run has."""

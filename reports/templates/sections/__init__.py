@@ -1,0 +1,1 @@
+"""A template for each entry of `pipeline.sections.SECTIONS`. They extend section.html."""

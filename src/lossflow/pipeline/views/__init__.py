@@ -1,0 +1,1 @@
+"""What each page shows, as typed objects made from the store alone. The templates only lay them out."""

@@ -1,0 +1,162 @@
+"""What a run's page shows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from lossflow.analysis.changes import Change
+from lossflow.analysis.uncertainty import Uncertainty
+from lossflow.ingest.tables.portfolio import PortfolioSummary
+from lossflow.models.core.parameters import Parameters, Sector
+from lossflow.models.core.results import Curve, Interval
+from lossflow.pipeline.sections import ChangeNotSplit, Content, read_sections
+from lossflow.pipeline.views.correlations import Correlations, sector_correlations
+from lossflow.pipeline.views.engines import EngineView, read_engine
+from lossflow.pipeline.views.provenance import Lineage, read_lineage
+from lossflow.pipeline.views.run_notes import RunNotes, read_run_notes
+from lossflow.records import Document
+from lossflow.reports.formats import Money, words
+
+
+def ratio(part: float, whole: float) -> float | None:
+    """None, which a page shows as a dash, where the whole is 0."""
+    return part / whole if whole else None
+
+
+@dataclass(frozen=True)
+class RowCount:
+    """A line of the snapshot's reconciliation."""
+
+    rows: int
+    ead: float
+
+
+@dataclass(frozen=True)
+class CapitalInterval:
+    """What the parameters' uncertainty leaves open of an engine's capital at the headline level."""
+
+    engine: str
+    confidence: float
+    bounds: Interval
+
+
+@dataclass(frozen=True)
+class CapitalMove:
+    """The change in an engine's capital since the previous snapshot, and the cause that did most to bring it about."""
+
+    engine: str
+    since: str
+    amount: float
+    share: float | None
+    largest_cause: str
+    largest_part: float
+
+
+@dataclass(frozen=True, eq=False)
+class RunView:
+    """A stored run. `headline` is one of its `engines`, and `sectors` are those that the book holds."""
+
+    run_id: str
+    calibration_id: str | None
+    portfolio: PortfolioSummary
+    level: float
+    headline: EngineView
+    engines: tuple[EngineView, ...]
+    sections: dict[str, Content]
+    notes: RunNotes
+    sectors: dict[str, Sector]
+    correlations: Correlations | None
+    lineage: Lineage
+
+    @property
+    def money(self) -> Money:
+        return Money(self.portfolio.currency, self.headline.tail.es)
+
+    @property
+    def return_period(self) -> float:
+        """VaR is exceeded once in so many years."""
+        return 1 / (1 - self.level)
+
+    @property
+    def capital_share_of_exposure(self) -> float | None:
+        return ratio(self.headline.tail.capital, self.portfolio.ead)
+
+    @property
+    def levels(self) -> list[float]:
+        return [risk.level for risk in self.headline.result.levels]
+
+    @property
+    def capitals(self) -> list[float]:
+        return [engine.tail.capital for engine in self.engines]
+
+    @property
+    def curves(self) -> dict[str, Curve]:
+        return {engine.name: engine.result.curve for engine in self.engines}
+
+    @property
+    def simulated_engines(self) -> list[EngineView]:
+        return [engine for engine in self.engines if engine.simulation]
+
+    @property
+    def migration_engines(self) -> list[EngineView]:
+        return [engine for engine in self.engines if engine.migration]
+
+    @property
+    def reconciliation(self) -> dict[str, RowCount]:
+        return {name: RowCount(int(line["rows"]), line["ead"]) for name, line in self.portfolio.reconciliation.items()}
+
+    @property
+    def capital_interval(self) -> CapitalInterval | None:
+        uncertainty = self.sections.get("uncertainty")
+        if not isinstance(uncertainty, Uncertainty):
+            return None
+        bounds = next(row.capital for row in uncertainty.levels if row.level == self.level)
+        return CapitalInterval(uncertainty.engine, uncertainty.confidence, bounds)
+
+    @property
+    def capital_move(self) -> CapitalMove | None:
+        change = self.sections.get("change")
+        return _capital_move(change) if isinstance(change, Change) else None
+
+    @property
+    def why_change_is_not_split(self) -> str | None:
+        change = self.sections.get("change")
+        return change.not_possible if isinstance(change, ChangeNotSplit) else None
+
+
+def _capital_move(change: Change) -> CapitalMove:
+    capital = change.capital
+    in_its_direction = max if capital.change > 0 else min
+    cause = in_its_direction(capital.parts, key=capital.parts.__getitem__)
+    name = words(cause)
+    return CapitalMove(
+        engine=change.engine,
+        since=change.as_of[0] or "the previous run",
+        amount=capital.change,
+        share=ratio(capital.change, capital.before),
+        # It stands inside a sentence, where only an abbreviation keeps its capitals.
+        largest_cause=name if name.isupper() else name.lower(),
+        largest_part=capital.parts[cause],
+    )
+
+
+def read_run(stored: Document) -> RunView:
+    """From `queries.run_document`."""
+    level = stored["level"]
+    engines = tuple(read_engine(result, stored["curves"][result["engine"]], level) for result in stored["results"])
+    headline = next(engine for engine in engines if engine.name == stored["engine"])
+    parameters = Parameters.model_validate(stored["parameters"])
+    held = {name: sector for name, sector in parameters.sectors.items() if name in stored["summary"]["sectors"]}
+    return RunView(
+        run_id=stored["run_id"],
+        calibration_id=stored["calibration_id"],
+        portfolio=PortfolioSummary.from_dict(stored["summary"]),
+        level=level,
+        headline=headline,
+        engines=engines,
+        sections=read_sections(stored["sections"]),
+        notes=read_run_notes(stored, headline.result, [engine.result for engine in engines]),
+        sectors=held,
+        correlations=sector_correlations(parameters, list(held)),
+        lineage=read_lineage(stored),
+    )
