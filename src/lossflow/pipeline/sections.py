@@ -5,6 +5,7 @@ To add one, write its analysis and its template `reports/templates/sections/<nam
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
@@ -21,14 +22,19 @@ from lossflow.analysis.stress import Stress, apply_scenario
 from lossflow.analysis.uncertainty import Uncertainty, parameter_intervals
 from lossflow.errors import LossflowError
 from lossflow.ingest.sources.opening import Sources
+from lossflow.models.core import wording
 from lossflow.models.core.resamples import Resamples
 from lossflow.models.engines import Role, find_engine
+from lossflow.notes import Notes, warning
 from lossflow.pipeline.loading import stored_position
 from lossflow.records import Document, Record
 from lossflow.schemas.scenarios import Deal, Scenario
 from lossflow.schemas.settings import Settings
+from lossflow.store import queries
 from lossflow.store.database import Store
 
+# Two analytic figures on different grids can lie this far apart.
+RESTATEMENT = 2e-3
 Case = Scenario | Deal
 Content = Record | tuple[Record, ...]
 
@@ -115,7 +121,23 @@ def _change(inputs: RunInputs) -> Change | ChangeNotSplit | None:
         change = compare(stored_position(inputs.store, inputs.previous_run), inputs.position)
     except LossflowError as error:
         return ChangeNotSplit(inputs.previous_run, str(error))
-    return replace(change, previous_run=inputs.previous_run)
+    notes = (*change.notes, *_restated(inputs.store, inputs.previous_run, change))
+    return replace(change, previous_run=inputs.previous_run, notes=notes)
+
+
+def _restated(store: Store, previous_run: str, change: Change) -> Notes:
+    """The earlier figure is computed again, so a correction since then moves it off the one that was reported."""
+    with store.session() as session:
+        stored = queries.find_run(session, previous_run)
+    engine = change.headline_engines[0] if change.headline_engines else change.engine
+    is_the_stored_figure = (stored["engine"], stored["level"]) == (engine, change.level)
+    if not is_the_stored_figure or math.isclose(stored["capital"], change.capital.before, rel_tol=RESTATEMENT):
+        return ()
+    message = (
+        f"The earlier capital was stored as {wording.about(stored['capital'])}, and is "
+        f"{wording.about(change.capital.before)} as computed today. `lossflow audit replay {previous_run}` says why."
+    )
+    return (warning("earlier_figure_restated", message),)
 
 
 def _read_change(document: Document) -> Change | ChangeNotSplit:
