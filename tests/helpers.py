@@ -1,12 +1,14 @@
 """Small books and shared paths for the tests."""
 
 import os
+import re
 import time
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from pytest import approx
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"
@@ -72,6 +74,12 @@ def yearly_rates(years=20, seed=0, first=2005):
     rng = np.random.default_rng(seed)
     rates = 0.02 * np.exp(0.4 * rng.standard_normal((years, 1)) + 0.3 * rng.standard_normal((years, 3)))
     return pd.DataFrame(rates.round(5), pd.RangeIndex(first, first + years, name="year"), list("abc")).reset_index()
+
+
+def shows(text, *figures):
+    """Whether each figure is printed, in any place and to three digits or more. Signs are left aside."""
+    printed = [float(number.replace(",", "")) for number in re.findall(r"\d[\d,]*(?:\.\d+)?", text)]
+    return all(approx(abs(figure), rel=5e-3) in printed for figure in figures)
 
 
 def eventually(condition, seconds=120):

@@ -12,6 +12,7 @@ from helpers import ROOT, mixed_book, yearly_rates
 
 import lossflow
 from lossflow.pipeline import replay
+from lossflow.reports.formats import amount
 from lossflow.store import migrations
 from lossflow.store.tables import TABLES
 
@@ -167,14 +168,14 @@ def test_sql_only_reads_and_only_the_store(cli, run, write):
     ).json["rows"]
     assert [row["var"] for row in rows] == [risk["var"] for risk in run["results"][0]["levels"]]
     other = write("other.csv", "a\n1\n")
-    for query in (
-        "DELETE FROM runs",
-        "SELECT 1; DROP TABLE runs",
-        "COPY runs TO 'out.csv'",
-        f"SELECT * FROM '{other}'",
-        "SELEC",
-    ):
-        cli("sql", query, status=2)
+    for query, reason in {
+        "DELETE FROM runs": "only one SELECT",
+        "SELECT 1; DROP TABLE runs": "only one SELECT",
+        "COPY runs TO 'out.csv'": "only one SELECT",
+        f"SELECT * FROM '{other}'": "disabled by configuration",
+        "SELEC": "syntax error",
+    }.items():
+        assert reason in cli("sql", query, status=2).err
     assert "run_figures" in cli("sql").out
     assert lossflow.verify()["ok"]
 
@@ -216,7 +217,12 @@ def test_the_workspace_of_format_1_opens_verifies_and_reports(cli, workspace):
         "completed",
         "completed",
     ]
-    assert "What moved" in Path(cli("report", "--json").json["report"]).read_text()
-    cli("report", cli("calibration", "show", "--json").json["calibration_id"])
+    stored = cli("audit", "show", "--json").json
+    page = Path(cli("report", "--json").json["report"]).read_text()
+    assert f"{amount(stored['capital'], 3)} of capital" in page
+    assert amount(abs(stored["sections"]["change"]["capital"]["change"]), 3) in page
+    calibration = cli("calibration", "show", "--json").json
+    page = Path(cli("report", calibration["calibration_id"], "--json").json["report"]).read_text()
+    assert all(f">{sector['default_volatility']:.3f}<" in page for sector in calibration["sectors"].values())
     assert cli("audit", "replay", "--json").json["within_tolerance"]
     cli("audit", "verify")

@@ -6,7 +6,7 @@ import shutil
 
 import pytest
 import yaml
-from helpers import ROOT
+from helpers import ROOT, shows
 
 import lossflow
 from lossflow.analysis.settings import load_settings
@@ -35,10 +35,15 @@ def test_the_commands_run(cli, templates, page):
     lines = "".join(blocks(page, "sh")).splitlines()
     assert lines
     for line in lines:
-        assert cli(*shlex.split(line)[1:]).out
+        arguments = shlex.split(line)[1:]
+        printed = cli(*arguments).out
+        if arguments[0] in ("calc", "stress", "whatif", "compare", "run") and "--loss" not in arguments:
+            expected_loss = lossflow.load("portfolio.csv", {}).book.expected_loss.sum()
+            assert shows(printed, expected_loss), line
 
 
-def test_the_python_examples_run(templates):
+def test_the_python_examples_run(templates, monkeypatch):
+    monkeypatch.setenv("MPLBACKEND", "agg")
     names = {}
     exec("\n".join(blocks("python.md", "python")), names)
     assert names["run"]["results"][0]["expected_loss"] == pytest.approx(names["result"].expected_loss)
@@ -69,8 +74,11 @@ def test_the_reference_pages_are_complete():
         "methodology.md": ENGINES,
         "input-files.md": LOAN_COLUMNS,
     }
-    assert [name for page, names in listed.items() for name in names if f"`{name}" not in PAGES[page]] == []
-    assert [name for name in lossflow.__all__ if getattr(lossflow, name) and name not in PAGES["python.md"]] == []
+    assert [
+        name for page, names in listed.items() for name in names if not re.search(f"`{name}[` ]", PAGES[page])
+    ] == []
+    mentioned = re.findall(r"(?:`|lossflow\.|import )(\w+)", PAGES["python.md"])
+    assert [name for name in lossflow.__all__ if getattr(lossflow, name) and name not in mentioned] == []
 
 
 def test_links_lead_somewhere():

@@ -125,16 +125,9 @@ def test_the_two_ibrd_snapshots(cli, prefect_server):
     )
     # Both years carry the same ratings.
     assert [moved["capital"]["parts"][cause] for cause in ("pd", "lgd", "calibration")] == [0, 0, 0]
-    assert "New business" in cli("compare", first["run_id"][-6:], "latest").out
-    assert cli("whatif", "--sell", "argentina", "--json").json["change"]["capital"] < 0
-    for command in (
-        ["whatif", "--resize", "China=2"],
-        ["limits"],
-        ["diversification", "--by", "rating"],
-        ["model-risk", "--df", 5, "--scenarios", 2000],
-        ["stress", "latest", "--downgrade", 1],
-    ):
-        assert "---" in cli(*command).out
+    assert cli("compare", first["run_id"][-6:], "latest", "--json").json["capital"] == moved["capital"]
+    argentina = lossflow.sql(f"SELECT ead FROM loans WHERE obligor_id = 'Argentina' AND run_id = '{second['run_id']}'")
+    assert cli("whatif", "--sell", "argentina", "--json").json["ead_change"] == approx(-argentina.ead.sum())
 
 
 def test_concentration_and_limits():
@@ -161,7 +154,9 @@ def test_a_deal_that_changes_an_obligors_mix_of_collateral():
     held = book(np.full(50, 100.0), 0.01, lgd=0.4, collateral="cash")
     found = lossflow.whatif(lossflow.load(held, params), add=held.assign(collateral="land"), engine="gaussian")
     for side, frame in (("before", held), ("after", pd.concat([held, held.assign(collateral="land")]))):
-        assert found[side]["es"] == approx(lossflow.calc(frame, params, "gaussian", seed=5).at(0.999).es, rel=0.03)
+        apart = lossflow.calc(frame, params, "gaussian", seed=5).at(0.999)
+        # Two runs, each to a standard error of 0.5% at most.
+        assert found[side]["es"] == approx(apart.es, abs=4 * np.hypot(apart.es_se, 0.005 * apart.es))
 
 
 def test_selling_a_name_that_dwarfs_the_book():

@@ -8,7 +8,8 @@ import httpx
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import MIXED, PARAMS, ROOT, buergisser_book, eventually, mixed_book, shared, yearly_rates
+import yaml
+from helpers import MIXED, PARAMS, ROOT, buergisser_book, eventually, mixed_book, shared, shows, yearly_rates
 from pytest import approx
 
 import lossflow
@@ -115,21 +116,21 @@ def test_calc_json_and_contributions_file(cli, write):
     assert pd.read_excel("out.xlsx")["var"].sum() == approx(250)
 
 
-@pytest.mark.parametrize("engine", ["vasicek", "student-t", "creditriskplus-mc", "creditriskplus-factors"])
-def test_each_kind_of_result_prints(cli, write, engine):
-    assert (
-        engine
-        in cli(
-            "calc",
-            write("b.csv", mixed_book()),
-            "--params",
-            write("p.yaml", MIXED),
-            "--engine",
-            engine,
-            "--scenarios",
-            2000,
-        ).out
-    )
+@pytest.mark.parametrize(
+    ("engine", "detail"),
+    [
+        ("vasicek", lambda details: details["irb_capital"]),
+        ("student-t", lambda details: details["scenarios"]),
+        ("creditriskplus-mc", lambda details: details["analytic_excess"]["levels"][0]["var"]),
+        ("creditriskplus-factors", lambda details: details["unexpected_loss_split"]["poisson"]["diversifiable"]),
+    ],
+)
+def test_each_kind_of_result_prints_its_figures(cli, write, engine, detail):
+    arguments = "--params", write("p.yaml", PARAMS), "--engine", engine, "--scenarios", 2000
+    result = lossflow.calc(buergisser_book(), PARAMS, engine, scenarios=2000)
+    figures = [figure for risk in result.levels for figure in (risk.var, risk.es, risk.capital)]
+    printed = cli("calc", write("b.csv", buergisser_book()), *arguments).out
+    assert shows(printed, 80, result.unexpected_loss, *figures, detail(result.details))
 
 
 @pytest.mark.parametrize("name", ["estimated.yaml", "estimated.json"])
@@ -184,6 +185,9 @@ def test_the_demo_needs_no_server_makes_no_noise_and_stays_on_the_machine(tmp_pa
     )
     assert done.returncode == 0, done.stderr
     assert done.stdout.splitlines()[-1].startswith("Report: ")
+    loans = pd.read_csv(ROOT / "data" / "loans_2026-11-30.csv", skiprows=1)
+    scale = yaml.safe_load((ROOT / "data" / "settings.yaml").read_text())["portfolio"]["ratings"]
+    assert shows(done.stdout, len(loans), (loans.rating.map(scale) * loans.ead * loans.lgd).sum() / 1e6)
     assert all(line.endswith(" ...") for line in done.stderr.splitlines())
     connections = {tuple(line.split()) for line in (tmp_path / "connections").read_text().splitlines()}
     assert {host for host, _ in connections} == {"127.0.0.1"}

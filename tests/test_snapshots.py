@@ -1,13 +1,12 @@
 """Two year-ends of a synthetic lender, from its own file layout to stored runs and the questions asked of them."""
 
-import re
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import yaml
-from helpers import yearly_rates
+from helpers import shows, yearly_rates
 from pytest import approx
 
 import lossflow
@@ -51,12 +50,6 @@ def expected_and_unexpected_loss(loans):
     by_sector = expected.groupby(loans.Trade.map(SECTOR_MAP)).sum()
     variance = by_sector @ (HISTORY / HISTORY.mean()).cov() @ by_sector + expected @ exposure
     return expected.sum(), np.sqrt(variance)
-
-
-def shows(text, *figures):
-    """Whether each figure is printed, in any place and to three digits or more. Signs are left aside."""
-    printed = [float(number.replace(",", "")) for number in re.findall(r"\d[\d,]*(?:\.\d+)?", text)]
-    return all(approx(abs(figure), rel=5e-3) in printed for figure in figures)
 
 
 @pytest.fixture(scope="module")

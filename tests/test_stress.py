@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import COLLATERAL, MIXED, PARAMS, book, buergisser_book, mixed_book, one_sector, shared
+from helpers import COLLATERAL, MIXED, PARAMS, book, buergisser_book, mixed_book, one_sector, shared, shows
 from pytest import approx
 from scipy import special, stats
 
@@ -218,9 +218,9 @@ def test_reverse_stress():
     assert lossflow.reverse_stress(position, 3.5, measure="expected_loss")["size"] == approx(3.5, rel=1e-5)
     found = lossflow.reverse_stress(position, 30, vary="threshold_shift", measure="var", engine="vasicek")
     assert found["size"] == approx(0.8**0.5 * (special.ndtri(0.3) - special.ndtri(0.145525)), abs=2e-5)
-    assert found["stressed"]["levels"][1]["var"] >= 30
-    with pytest.raises(lossflow.InputError, match="the most is"):
-        lossflow.reverse_stress(position, 1e6)
+    assert 30 <= found["stressed"]["levels"][1]["var"] < 30.001
+    with pytest.raises(lossflow.InputError, match=r"the most is 100\."):
+        lossflow.reverse_stress(position, 1e6, measure="expected_loss")
 
 
 def test_the_most_likely_states_behind_a_loss():
@@ -246,14 +246,17 @@ def test_the_command(cli, write):
     )
     found = cli(*arguments, "--engine", "gaussian", "--scenarios", 2000, "--threshold-shift", 0.465, "--json").json
     assert found["correlation_effect"] == approx(0.22, abs=0.015)
-    assert "Correlation effect: 2" in cli(*arguments, "--threshold-shift", 0.465).out
+    assert f"Correlation effect: {found['correlation_effect']:.1%}" in cli(*arguments, "--threshold-shift", 0.465).out
     assert "pd multiplier of 3 takes" in cli(*arguments, "--target", 0.75, "--measure", "expected_loss").out
-    assert "standard deviations out" in cli(*arguments, "--loss", 1).out
-    assert "Stressed" in cli(*arguments, "--factor", "a=2", "--default", "o1").out
+    # A mean loss of 1 is four times the expected loss, and the factor is a gamma of shape 4.
+    assert f"{stats.norm.isf(stats.gamma.sf(4, 4, scale=0.25)):.2f} standard" in cli(*arguments, "--loss", 1).out
+    assert shows(cli(*arguments, "--factor", "a=2", "--default", "o1").out, 0.5 + 9 * 0.1 * 0.5)
     assert "NAME=NUMBER" in cli(*arguments, "--factor", "a", status=2).err
 
 
 def test_results_that_are_easily_misread_say_so():
     position = lossflow.load(book([100.0, 1.0], [0.5, 0.01]), one_sector(0.8, 0.2))
-    assert "VaR falls" in lossflow.stress(position, default=["o0"])["stressed"]["warnings"][0]
+    found = lossflow.stress(position, default=["o0"])
+    fall = max(1 - new.es / old.es for old, new in zip(found.base.levels, found.stressed.levels, strict=True))
+    assert f"ES falls by {fall:.1%}" in found["stressed"]["warnings"][0]
     assert "good year" in lossflow.stress(position, factors={"a": 3}, engine="vasicek")["stressed"]["warnings"][0]
