@@ -207,7 +207,9 @@ TABLES = {
             CALIBRATION_ID.described_as("The calibration that the run used; null if it was given parameters instead"),
             Column("currency", "VARCHAR", "The amounts' currency, then any scale: `k`, `m` or `bn`; null if unknown"),
             EAD.described_as("The total exposure at default of the loans that were modelled"),
-            ENGINE.described_as("The headline engine: the first of the setting `engines`"),
+            ENGINE.described_as(
+                "The headline engine: the first of the setting `engines`, or the full model in its place"
+            ),
             LEVEL.described_as("The headline confidence level"),
             CAPITAL.described_as("VaR less expected loss, by the headline engine at the headline level"),
             PARAMETERS,
@@ -300,8 +302,8 @@ TABLES = {
             Column(
                 "name",
                 "VARCHAR",
-                "`stress`, `deals`, `limits`, `uncertainty`, `diversification`, `model_risk`, `change` since the "
-                "previous run, `largest` contributors, or `notes`: the readings and warnings of the run's position",
+                "The section's key in the run's JSON, such as `stress` or `limits`; or `notes`: the readings and "
+                "warnings about its settings, parameters and checks",
             ),
             Column("content", "VARCHAR", "The section. An analysis that was not made has no row", Unit.JSON),
         ),
