@@ -145,14 +145,6 @@ def test_a_shock_that_means_nothing_is_refused():
             lossflow.stress(position, **shock)
 
 
-def test_fixed_factors_do_not_ignore_collateral_that_follows_them():
-    position = lossflow.load(
-        mixed_book(), {**MIXED, "collateral": {"all": {"severity_volatility": 0.3, "default_dependence": 0.8}}}
-    )
-    with pytest.raises(lossflow.InputError, match="follows defaults"):
-        lossflow.stress(position, engine="gaussian", factors={"a": -3})
-
-
 def test_fixed_factors():
     frame, params = book(np.ones(1000), 0.02), one_sector(0.7, 0.2)
     position = lossflow.load(frame, params, levels=[0.99], scenarios=20_000)
@@ -163,9 +155,6 @@ def test_fixed_factors():
         approx(1000 * conditional),
         approx(stats.binom.ppf(0.99, 1000, conditional), abs=1),
     )
-    # The other sector follows by regression, and keeps three quarters of its variance.
-    both = lossflow.stress(lossflow.load(buergisser_book(), PARAMS), factors={"a": 3})["stressed"]
-    assert (both["expected_loss"], both["unexpected_loss"] ** 2) == approx((120 + 80, 0.75 * 30**2 + 120 + 160))
 
 
 def test_the_firms_shock_against_its_lognormal_assets():

@@ -76,7 +76,8 @@ class Engine:
     economy
         The sampler whose factors stand for the engine's in the search for the most likely state, if any.
     given_factors
-        The job conditional on the values of some factors, if a stress may fix them.
+        The job conditional on the values of some factors, if a stress may fix them. It has either another book and
+        other parameters, or `fixed_factors` for the engine to condition on.
     cautions
         Warns where its shortcuts may matter on this book, given the job and its result.
     without_shortcuts

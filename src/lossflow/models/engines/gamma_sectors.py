@@ -16,13 +16,16 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from lossflow.errors import InputError, NumericalError
 from lossflow.models.analytic.outcome import require_sectors
-from lossflow.models.core.correlation import matrix_root, to_correlation
+from lossflow.models.core.correlation import matrix_root
 from lossflow.models.core.job import Job
 from lossflow.models.core.results import Result
 from lossflow.models.engines import creditriskplus
-from lossflow.models.formulas.marginals import Marginals
-from lossflow.models.formulas.severity import SeverityFactor
+from lossflow.models.engines.certain import run_on
+from lossflow.models.engines.conditional import simulate_given
+from lossflow.models.formulas.gamma_copula import GammaCopula
+from lossflow.models.scenarios.conditioning import gamma_moments_given, gammas_given
 from lossflow.models.simulation.buckets import make_buckets
 from lossflow.models.simulation.defaults import DefaultSampler, Prepared, default_sampler
 from lossflow.models.simulation.drivers import NOTABLE_CORRELATION_MISS, Drivers
@@ -33,34 +36,56 @@ from lossflow.records import Document
 
 def run(job: Job) -> Result:
     """`analytic_excess` is what `creditriskplus` gives more: the cost of matching moments and of Poisson defaults."""
-    sampler, warnings = _prepare(job)
-    simulated = simulate(job, sampler, warnings)
-    analytic = creditriskplus.correlated(replace(job, allocate=False))
+    simulated = _simulate(job)
+    try:
+        analytic = _analytic(job)
+    except (InputError, NumericalError) as error:
+        message = f"The comparison with creditriskplus is missing; these figures stand. That engine says: {error}"
+        return simulated.with_notes(after=[warning("analytic_comparison_missing", message)])
     return replace(simulated, details={**simulated.details, "analytic_excess": _excess(analytic, simulated)})
 
 
 def economy(job: Job) -> DefaultSampler:
-    return _prepare(job).sampler
+    return _prepare(job, _copula(job)).sampler
 
 
-def _prepare(job: Job) -> Prepared:
-    """The copula's correlations are tuned so that those of the gammas themselves are the stated ones."""
+def _simulate(job: Job) -> Result:
+    copula = _copula(job)
+    sampler, warnings = _prepare(job, copula)
+    if not job.fixed_factors:
+        return simulate(job, sampler, warnings)
+    gammas = gammas_given(copula, job.book.sectors, job.fixed_factors)
+    sampler = replace(sampler, drivers=sampler.drivers.given_gammas(gammas))
+    return simulate_given(job, sampler, warnings, gammas.pds(job.book))
+
+
+def _analytic(job: Job) -> Result:
+    """The figures alone, given the same factors: no contributions, variants or check by the Panjer recursion."""
+    options = job.options.model_copy(update={"cross_check": False})
+    job = replace(job, options=options, allocate=False, variants=None)
+    if not job.fixed_factors:
+        return creditriskplus.correlated(job)
+    given = gamma_moments_given(job, job.fixed_factors)
+    return run_on(given.book.at_risk, creditriskplus.correlated, given)
+
+
+def _copula(job: Job) -> GammaCopula:
+    require_sectors(job.book)
+    return GammaCopula.of(job.parameters.sector_covariance(job.book.sectors))
+
+
+def _prepare(job: Job, copula: GammaCopula) -> Prepared:
     book = job.book
-    require_sectors(book)
-    covariance = job.parameters.sector_covariance(book.sectors)
-    variances = np.diag(covariance)
-    gammas = Marginals.of([SeverityFactor(float(variance), "gamma") for variance in variances])
-    copula_correlation, miss = gammas.normal_correlation(to_correlation(covariance))
-
     specific_pd = book.pd * book.specific_weight
     pd_by_sector = sparse.csr_array(sparse.diags_array(book.pd) @ book.weights).sorted_indices()
     buckets, order = make_buckets(specific_pd, pd_by_sector, book.exposure, linear=True)
     # Summed in the sampler's order, so that the file's row order does not change a bit of the result.
     sector_expected_loss = pd_by_sector[order].T @ book.exposure[order]
-    importance = sector_expected_loss * np.sqrt(variances)
-    drivers = Drivers(matrix_root(copula_correlation), importance, factor_marginals=gammas)
+    importance = sector_expected_loss * np.sqrt([gamma.variance for gamma in copula.gammas])
+    drivers = Drivers(matrix_root(copula.correlation), importance, factor_marginals=copula.marginals)
 
     sampler, warnings = default_sampler(job, drivers, buckets, order)
+    miss = copula.largest_miss
     if miss > NOTABLE_CORRELATION_MISS:
         message = f"Gammas of these volatilities cannot have the stated correlations; the largest miss is {miss:.2f}."
         warnings.append(warning("sector_correlation_missed", message))

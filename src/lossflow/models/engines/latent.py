@@ -8,6 +8,8 @@ independently, with the probability
 
 The simulation calls D_i / σ_i the threshold and a_ik / σ_i the slopes. It draws −Θ, which is distributed as Θ is,
 so that a high factor brings defaults as it does in the gamma model. The three models differ only in S.
+
+A stress may fix some of the Θ. S then stays random.
 """
 
 from __future__ import annotations
@@ -21,9 +23,11 @@ from lossflow.models.core.arrays import Floats, Ints
 from lossflow.models.core.correlation import matrix_root
 from lossflow.models.core.job import Job
 from lossflow.models.core.results import Result
+from lossflow.models.engines.conditional import simulate_given
 from lossflow.models.formulas import marginals
 from lossflow.models.formulas.loadings import FactorModel, factor_model
 from lossflow.models.formulas.marginals import Mixing
+from lossflow.models.scenarios.conditioning import latent_factors_given, latent_pds_given
 from lossflow.models.simulation.buckets import make_buckets
 from lossflow.models.simulation.costs import asset_value_costs
 from lossflow.models.simulation.defaults import DefaultSampler, Prepared, default_sampler
@@ -62,7 +66,12 @@ def hyperbolic_economy(job: Job) -> DefaultSampler:
 
 def _run(job: Job, mixing: Mixing) -> Result:
     sampler, warnings = _prepare(job, mixing)
-    return simulate(job, sampler, warnings)
+    if not job.fixed_factors:
+        return simulate(job, sampler, warnings)
+    model = factor_model(job.book, job.parameters)
+    factors = latent_factors_given(model, job.fixed_factors)
+    sampler = replace(sampler, drivers=sampler.drivers.given(factors.negated()))
+    return simulate_given(job, sampler, warnings, latent_pds_given(job.book.pd, model, factors, mixing))
 
 
 def _prepare(job: Job, mixing: Mixing) -> Prepared:

@@ -12,7 +12,7 @@ from lossflow.models.core.names import suggestion
 from lossflow.models.engines import creditriskplus, migration_analytic, scenario_mixture, vasicek
 from lossflow.models.engines.declaration import Engine, Input, Role, Shortcut
 from lossflow.models.engines.shortcuts import shortcut_warnings
-from lossflow.models.scenarios.conditioning import gamma_moments_given, gaussian_model_given
+from lossflow.models.scenarios.conditioning import gamma_moments_given, gaussian_model_given, left_to_the_sampler
 
 
 def _imported_on_use(module: str, function: str) -> Callable[[Job], Any]:
@@ -65,7 +65,7 @@ ENGINES = {
         uses=GAMMA_SECTORS | SIMULATED_SEVERITY,
         simulated=True,
         economy=_gamma_economy,
-        given_factors=gamma_moments_given,
+        given_factors=left_to_the_sampler,
     ),
     "scenario-mixture": Engine(
         scenario_mixture.run,
@@ -91,7 +91,7 @@ ENGINES = {
         simulated=True,
         role=Role.GAUSSIAN,
         economy=_gaussian_economy,
-        given_factors=gaussian_model_given,
+        given_factors=left_to_the_sampler,
     ),
     "student-t": Engine(
         _imported_on_use("latent", "student_t"),
@@ -100,6 +100,7 @@ ENGINES = {
         simulated=True,
         role=Role.STUDENT_T,
         economy=_imported_on_use("latent", "student_t_economy"),
+        given_factors=left_to_the_sampler,
     ),
     "hyperbolic": Engine(
         _imported_on_use("latent", "hyperbolic"),
@@ -107,6 +108,7 @@ ENGINES = {
         uses=LATENT_SIMULATION | {Input.HYPERBOLIC_SHAPE},
         simulated=True,
         economy=_imported_on_use("latent", "hyperbolic_economy"),
+        given_factors=left_to_the_sampler,
     ),
     "migration": Engine(
         _imported_on_use("migration", "run"),

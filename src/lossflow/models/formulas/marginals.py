@@ -15,7 +15,7 @@ import numpy as np
 from scipy import special
 
 from lossflow.models.core.arrays import TINY, Floats
-from lossflow.models.core.correlation import nearest_correlation
+from lossflow.models.core.correlation import nearest_correlation, to_correlation
 from lossflow.models.formulas import latent
 from lossflow.models.formulas.severity import SeverityFactor
 
@@ -28,6 +28,9 @@ NORMALS: Floats = np.linspace(-TABLE_END, TABLE_END, round(2 * TABLE_END / STEP)
 WEIGHTS = special.softmax(-(NORMALS**2) / 2)
 # Just short of the table's last index, so that every position has an entry above it.
 LAST_POSITION = len(NORMALS) - 1.001
+
+# A normal passes this with probability 6e-300, near the smallest float. No quantile can be found much beyond it.
+FARTHEST_SCORE = 37
 
 # A factor with no more variance than this is the constant 1. Its distribution's shape divides by the variance.
 NEGLIGIBLE_VARIANCE = 1e-12
@@ -81,8 +84,19 @@ class Marginals:
     @classmethod
     def of(cls, factors: Sequence[SeverityFactor]) -> Marginals:
         """Tabulate the factors. Equal ones are computed once."""
-        quantiles = {factor: _quantiles(factor) for factor in set(factors)}
+        quantiles = {factor: _quantiles(factor, NORMALS) for factor in set(factors)}
         table = [quantiles[factor] for factor in factors]
+        return cls(np.log(np.maximum(table, TINY)))
+
+    @classmethod
+    def of_scores(cls, factors: Sequence[SeverityFactor], mean: Floats, deviation: Floats) -> Marginals:
+        """Tabulate F_k⁻¹(Φ(mean_k + deviation_k·z)): the factors, when their scores are not standard."""
+        table = np.empty((len(factors), len(NORMALS)))
+        for row, factor in enumerate(factors):
+            # Without deviation, one quantile fills the row.
+            normals = NORMALS if deviation[row] else np.zeros(1)
+            scores = np.clip(mean[row] + deviation[row] * normals, -FARTHEST_SCORE, FARTHEST_SCORE)
+            table[row] = _quantiles(factor, scores)
         return cls(np.log(np.maximum(table, TINY)))
 
     def __call__(self, normals: Floats) -> Floats:
@@ -93,6 +107,23 @@ class Marginals:
         log_below = self.logs[rows, lower]
         log_above = self.logs[rows, lower + 1]
         return np.asarray(np.exp(log_below + (position - lower) * (log_above - log_below)))
+
+    def means(self) -> Floats:
+        """Each factor's mean."""
+        return np.asarray((np.exp(self.logs) * WEIGHTS).sum(axis=1))
+
+    def covariance(self, normal_correlation: Floats) -> Floats:
+        """The factors' covariance, when their normals have this correlation matrix.
+
+        By Mehler's formula it is Σ_{n≥1} c_nk·c_nl·r_klⁿ, for the factors' Hermite coefficients c. Only the
+        correlations are taken from that series, since it ends early for a very skewed factor.
+        """
+        coefficients = self._hermite_coefficients()
+        series = coefficients[:, :, None] * coefficients[:, None, :]
+        correlation = to_correlation(_mehler_sum(series, normal_correlation))
+        centred = np.exp(self.logs) - self.means()[:, None]
+        deviation = np.sqrt((centred**2 * WEIGHTS).sum(axis=1))
+        return np.asarray(correlation * np.outer(deviation, deviation))
 
     def normal_correlation(self, target: Floats) -> MatchedCorrelation:
         """The correlation of the normals that gives the factors a target correlation.
@@ -116,25 +147,19 @@ class Marginals:
         standardised = coefficients / np.maximum(deviation, NEGLIGIBLE_DEVIATION)
         series = standardised[:, :, None] * standardised[:, None, :]
 
-        def factor_correlation(normal: Floats) -> Floats:
-            # polyval starts at r⁰, and the series at r¹.
-            return np.asarray(normal * np.polynomial.polynomial.polyval(normal, series, tensor=False))
-
         normal = np.zeros_like(target)
         for halving in range(1, BISECTIONS + 1):
-            normal += np.sign(target - factor_correlation(normal)) / 2**halving
+            normal += np.sign(target - _mehler_sum(series, normal)) / 2**halving
 
         is_random = deviation > NEGLIGIBLE_DEVIATION
         random_pairs = np.outer(is_random, is_random) & ~np.eye(len(deviation), dtype=bool)
         normal = nearest_correlation(np.where(random_pairs, normal, np.eye(len(deviation))))
-        miss = np.abs(factor_correlation(normal) - target)
+        miss = np.abs(_mehler_sum(series, normal) - target)
         return MatchedCorrelation(normal, float(miss.max(where=random_pairs, initial=0)))
 
     def _hermite_coefficients(self) -> Floats:
         """E[factor(z)·He_n(z)] / √n! for n = 1, 2, …, as terms × factors. Their squares sum to the variance."""
-        values = np.exp(self.logs)
-        mean = (values * WEIGHTS).sum(axis=1, keepdims=True)
-        weighted = (values - mean) * WEIGHTS
+        weighted = (np.exp(self.logs) - self.means()[:, None]) * WEIGHTS
         previous = np.ones(len(NORMALS))
         hermite = NORMALS
         coefficients = []
@@ -146,9 +171,15 @@ class Marginals:
         return np.array(coefficients)
 
 
-def _quantiles(factor: SeverityFactor) -> Floats:
-    """The factor's values at NORMALS."""
-    return factor.from_normal(NORMALS) if factor.variance > NEGLIGIBLE_VARIANCE else np.ones(len(NORMALS))
+def _quantiles(factor: SeverityFactor, scores: Floats) -> Floats:
+    """The factor's values at these normal scores."""
+    return factor.from_normal(scores) if factor.variance > NEGLIGIBLE_VARIANCE else np.ones(len(scores))
+
+
+def _mehler_sum(series: Floats, normal_correlation: Floats) -> Floats:
+    """Σ_{n≥1} series_n·rⁿ for each pair of factors. `series` is terms × factors × factors."""
+    # polyval starts at r⁰, and the series at r¹.
+    return np.asarray(normal_correlation * np.polynomial.polynomial.polyval(normal_correlation, series, tensor=False))
 
 
 def next_hermite(points: Floats, current: Floats, previous: Floats, degree: int) -> Floats:
@@ -171,16 +202,16 @@ class Mixing:
     scale: Marginals | None
     threshold: Callable[[Floats], Floats]
 
-    def nodes(self) -> ScaleNodes:
-        """Values of S and their probabilities, for integrals over it."""
+    def nodes(self, stride: int = SCALE_NODE_STRIDE) -> ScaleNodes:
+        """Values of S and their probabilities, for integrals over it: every `stride`-th entry of its table."""
         if self.scale is None:
             return ScaleNodes(np.ones(1), np.ones(1))
-        return _scale_nodes(self.scale)
+        return _scale_nodes(self.scale, stride)
 
 
-def _scale_nodes(scale: Marginals) -> ScaleNodes:
-    weights = WEIGHTS[::SCALE_NODE_STRIDE]
-    return ScaleNodes(np.exp(scale.logs[0, ::SCALE_NODE_STRIDE]), weights / weights.sum())
+def _scale_nodes(scale: Marginals, stride: int = SCALE_NODE_STRIDE) -> ScaleNodes:
+    weights = WEIGHTS[::stride]
+    return ScaleNodes(np.exp(scale.logs[0, ::stride]), weights / weights.sum())
 
 
 GAUSSIAN = Mixing(None, latent.threshold)

@@ -10,10 +10,11 @@ import numpy as np
 from lossflow.errors import InputError
 from lossflow.models.core.arrays import Floats
 from lossflow.models.core.book import Book
-from lossflow.models.core.correlation import is_valid, matrix_root, to_correlation
+from lossflow.models.core.correlation import EIGENVALUE_TOLERANCE, is_valid, matrix_root, to_correlation
 from lossflow.models.core.parameters import Parameters
 from lossflow.models.formulas.marginals import Marginals
 from lossflow.models.formulas.severity import SeverityFactor
+from lossflow.models.scenarios.conditioning import GivenGammas, GivenScores
 from lossflow.models.simulation.compiled import multiply
 
 # So many factors get a direction of their own. Each adds a component to the density of every scenario, and shares
@@ -64,6 +65,8 @@ class Drivers:
         Collateral types × all the normals, so that collateral can follow defaults.
     severity_marginals
         From the normal scores of the collateral types to their factors Λ.
+    factor_mean, severity_mean
+        The means of the two kinds of score, where fixed factors have moved them from 0.
     """
 
     root: Floats
@@ -72,6 +75,8 @@ class Drivers:
     scale: Marginals | None = None
     severity_root: Floats | None = None
     severity_marginals: Marginals | None = None
+    factor_mean: Floats | None = None
+    severity_mean: Floats | None = None
 
     @property
     def _factor_normals(self) -> int:
@@ -89,6 +94,8 @@ class Drivers:
     def may_move_the_mean(self) -> bool:
         """A PD capped at 1, or collateral that follows defaults, moves the mean off Σ PD·EAD·LGD."""
         if self.factor_marginals is not None:
+            return True
+        if self.severity_mean is not None and self.severity_mean.any():
             return True
         return self.severity_root is not None and bool(self.severity_root[:, : self._factor_normals].any())
 
@@ -110,7 +117,9 @@ class Drivers:
         a high scale alone and together with the downturn.
         """
         downturn = self.downturn()
-        weightiest = np.argsort(-np.abs(self.importance), kind="stable")[:MOST_DIRECTIONS]
+        by_importance = np.argsort(-np.abs(self.importance), kind="stable")
+        is_random = self.root.any(axis=1)
+        weightiest = by_importance[is_random[by_importance]][:MOST_DIRECTIONS]
         bad_side = np.where(self.importance[weightiest] < 0, -1, 1)
         along_factors = np.zeros((len(weightiest), self.dimensions))
         along_factors[:, : self._factor_normals] = self.root[weightiest]
@@ -129,6 +138,8 @@ class Drivers:
         """The economy at `normals`, which is scenarios × `dimensions`."""
         scenarios = len(normals)
         factor = multiply(normals[:, : self._factor_normals], self.root.T)
+        if self.factor_mean is not None:
+            factor += self.factor_mean
         if self.factor_marginals is not None:
             factor = self.factor_marginals(factor)
 
@@ -138,8 +149,10 @@ class Drivers:
 
         severity = np.ones((scenarios, 1))
         if self.severity_root is not None and self.severity_marginals is not None:
-            by_collateral_type = self.severity_marginals(multiply(normals, self.severity_root.T))
-            severity = np.hstack([by_collateral_type, severity])
+            scores = multiply(normals, self.severity_root.T)
+            if self.severity_mean is not None:
+                scores += self.severity_mean
+            severity = np.hstack([self.severity_marginals(scores), severity])
         return Economy(np.ascontiguousarray(factor), inverse_scale, severity)
 
     def with_collateral(self, book: Book, parameters: Parameters) -> tuple[Drivers, float]:
@@ -163,3 +176,31 @@ class Drivers:
             )
         root = np.hstack([np.outer(dependence, self.downturn()), matrix_root(own_covariance)])
         return replace(self, severity_root=root, severity_marginals=marginals), miss
+
+    def given(self, scores: GivenScores) -> Drivers:
+        """The drivers when some factors' scores are fixed. Collateral must have been added before.
+
+        Fixing them is a linear condition A·z = c on the factors' normals z. Given it, z is distributed as
+        A⁺·c + (I − A⁺·A)·z, where A⁺ is the pseudo-inverse. That is put into every score that depends on z,
+        so collateral that follows defaults moves with the fixed factors.
+        """
+        condition = self.root[scores.fixed]
+        # A root's singular values are the roots of its matrix's eigenvalues.
+        inverse = np.linalg.pinv(condition, rcond=np.sqrt(EIGENVALUE_TOLERANCE))
+        normals_mean = inverse @ scores.mean[scores.fixed]
+        projection = np.eye(self._factor_normals) - inverse @ condition
+        # What rounding leaves of a fixed factor's row would count as a direction.
+        root = self.root @ projection * scores.is_free[:, None]
+        drivers = replace(self, root=root, factor_mean=scores.mean)
+        if self.severity_root is None:
+            return drivers
+        on_factors, on_the_rest = np.hsplit(self.severity_root, [self._factor_normals])
+        severity_root = np.hstack([on_factors @ projection, on_the_rest])
+        return replace(drivers, severity_root=severity_root, severity_mean=on_factors @ normals_mean)
+
+    def given_gammas(self, gammas: GivenGammas) -> Drivers:
+        """The same for gamma sectors. Their conditional tables take standardised scores."""
+        drivers = self.given(gammas.scores)
+        deviation = np.where(gammas.scores.is_free, gammas.scores.deviation, 1)
+        root = drivers.root / deviation[:, None]
+        return replace(drivers, root=root, factor_mean=None, factor_marginals=gammas.marginals)

@@ -1,0 +1,36 @@
+"""Runs a sampler whose drivers are conditional on fixed factors."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from lossflow.models.core.arrays import Floats
+from lossflow.models.core.job import Job
+from lossflow.models.core.results import Result
+from lossflow.models.engines.certain import run_on, without_risk
+from lossflow.models.simulation.defaults import DefaultSampler
+from lossflow.models.simulation.runner import simulate
+from lossflow.notes import Note
+
+
+def simulate_given(job: Job, sampler: DefaultSampler, warnings: Sequence[Note], pd: Floats) -> Result:
+    """`pd` is each obligor's conditional PD. It gives the expected loss, and tells which defaults are rare."""
+    given = replace(job, book=replace(job.book, pd=pd))
+    if _loss_is_certain(sampler, pd):
+        # A simulation would look in vain for a tail.
+        return run_on(np.zeros(len(pd), dtype=bool), without_risk, given)
+    return simulate(given, sampler, warnings)
+
+
+def _loss_is_certain(sampler: DefaultSampler, pd: Floats) -> bool:
+    """Either nobody defaults, or the fixed factors settle who does and each default has a fixed cost."""
+    if not pd.any():
+        return True
+    drivers = sampler.drivers
+    # A capped gamma PD can be 1 at the factors' means, and less in a good year.
+    economy_is_settled = drivers.scale is None and not drivers.root[drivers.importance != 0].any()
+    costs_are_fixed = not len(sampler.costs.first_loan) and not len(sampler.costs.recoverable)
+    return economy_is_settled and costs_are_fixed and bool(np.isin(pd, (0, 1)).all())
