@@ -13,6 +13,7 @@ from lossflow.analysis.arguments import public
 from lossflow.analysis.calculation import Position
 from lossflow.errors import InputError
 from lossflow.models.core import wording
+from lossflow.models.core.arrays import Floats
 from lossflow.models.core.job import Job
 from lossflow.models.engines import find_engine
 from lossflow.models.formulas.loadings import factor_model
@@ -45,7 +46,7 @@ class LikelyState(Answer):
     factors : dict
         As a scenario's `factors` takes them: γ, or standard deviations of which negative is bad.
     sectors : tuple of SectorLoss
-        Each sector's mean loss in that state, in the unit of the exposures.
+        Each sector's mean loss in that state, in the unit of the exposures. With specific risk, they sum to `loss`.
     """
 
     loss: float
@@ -110,8 +111,8 @@ def likely_states(position: Position, loss: float, *, engine: str | None = None)
     names = factor_model(performing, parameters).names if is_latent else book.sectors
     # Inside the sampler, high values of any factor are bad.
     values = -economy.factors if is_latent else economy.factors
-    losses = performing.by_sector(economy.pd * performing.exposure)
-    expected_losses = performing.by_sector(performing.expected_loss)
+    pd_in_state = book.pd.copy()
+    pd_in_state[book.at_risk] = economy.pd
     return LikelyState(
         loss=loss,
         model="latent" if is_latent else "gamma",
@@ -119,12 +120,30 @@ def likely_states(position: Position, loss: float, *, engine: str | None = None)
         probability=float(special.ndtr(-economy.distance)),
         scale=economy.scale,
         factors=dict(zip(names, values.tolist(), strict=False)),
-        sectors=tuple(
-            SectorLoss(sector, float(given), float(given / expected) if expected else None)
-            for sector, given, expected in zip(book.sectors, losses, expected_losses, strict=True)
-        ),
-        notes=distinct(position.notes, _left_out(position, declared.default_only)),
+        sectors=_sector_losses(position, pd_in_state),
+        notes=distinct(position.notes, _left_out(position, declared.default_only), _scale_notes(economy.scale)),
     )
+
+
+def _sector_losses(position: Position, pd_in_state: Floats) -> tuple[SectorLoss, ...]:
+    """Shared among the sectors as contributions are."""
+    book = position.book
+    groups, shares = position.portfolio.groups(["sector"])
+    losses = shares @ (pd_in_state * book.exposure)
+    expected_losses = shares @ book.expected_loss
+    return tuple(
+        SectorLoss(sector, float(loss), float(loss / expected) if expected else None)
+        for sector, loss, expected in zip(groups["sector"], losses, expected_losses, strict=True)
+    )
+
+
+def _scale_notes(scale: float) -> Iterator[Note]:
+    if scale != 1:
+        yield warning(
+            "state_with_scale",
+            f"The common scale of {scale:.2f} is part of this state. A stress that fixes these factors leaves the "
+            "scale random, and so has another mean loss.",
+        )
 
 
 def _left_out(position: Position, default_only: bool) -> Iterator[Note]:
