@@ -2,23 +2,25 @@
 
 The method is lossflow's own. Obligors that share a PD and loadings form a grade. Few grades are summed pair by
 pair. For many, Mehler's formula splits each covariance into products of one term for each obligor, so that the
-sum over pairs becomes a sum over obligors.
+sum over pairs becomes a sum over obligors. That series is too slow for an asset correlation near 1, so such pairs
+are summed apart.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse, special
 
-from lossflow.models.core.arrays import Floats, Ints, distinct_rows, sum_by
+from lossflow.models.core.arrays import Bools, Floats, Ints, distinct_rows, sum_by
 from lossflow.models.core.book import Book, quadratic_forms
 from lossflow.models.core.parameters import Parameters
 from lossflow.models.formulas import latent, marginals
-from lossflow.models.formulas.loadings import factor_model
+from lossflow.models.formulas.loadings import HIGHEST_ASSET_CORRELATION, factor_model
 
 # Up to this many grades are summed pair by pair. That needs no series, but its work grows with their square.
 PAIRWISE_GRADES = 150
@@ -34,8 +36,14 @@ PROBE_FREQUENCIES = (math.e, 100 * math.pi**0.5)
 LOG_SERIES_TOLERANCE = -28
 # Keeps the logarithm finite in a book without correlation.
 SMALLEST_CORRELATION = 1e-6
-# Bounds the work. It cuts the series short of that tolerance where an asset correlation is above 0.99.
-MOST_TERMS = 3000
+# An obligor with a higher asset correlation than this is "steep". The series leaves out two steep obligors whose
+# directions are correlated beyond it too. That keeps it under 5,600 terms.
+STEEP_CORRELATION = 0.99
+# An asset correlation of 1, as `factor_model` caps it and after rounding. The covariance there is within 1e-4 of its
+# limit at 1.
+FULL_CORRELATION = 1 - 2 * (1 - HIGHEST_ASSET_CORRELATION)
+# Bounds the memory of a table of steep pairs.
+PAIRS_A_CHUNK = 100_000
 # The t model's scale is taken at every fourth node, a step of 1/4 in its normal score, since each node costs
 # a whole series. Nodes too unlikely to show in a float beside 1 are dropped.
 SCALE_NODE_STRIDE = 4
@@ -73,6 +81,7 @@ class _Grades:
     amount: Floats  # Σ a over the grade's obligors
     squared_amount: Floats  # Σ a²
     unit_vectors: Floats  # directions × factors
+    is_steep: Bools  # by direction: steep obligors share none with the others
     factor_correlation: Floats
 
 
@@ -103,7 +112,8 @@ def latent_pair_sums(book: Book, parameters: Parameters, amount: Floats, df: flo
 def _grades_of(book: Book, parameters: Parameters, amount: Floats) -> _Grades:
     model = factor_model(book, parameters)
     loading = np.sqrt(model.asset_correlation)
-    direction, unit_vectors = _directions(model.loadings, loading)
+    is_steep = model.asset_correlation > STEEP_CORRELATION
+    direction, unit_vectors = _directions(model.loadings, loading, is_steep)
     first, grade = distinct_rows(book.pd, np.round(loading, LOADING_DECIMALS), direction)
     return _Grades(
         pd=book.pd[first],
@@ -112,17 +122,18 @@ def _grades_of(book: Book, parameters: Parameters, amount: Floats) -> _Grades:
         amount=sum_by(grade, amount, len(first)),
         squared_amount=sum_by(grade, amount**2, len(first)),
         unit_vectors=unit_vectors,
+        is_steep=np.isin(np.arange(len(unit_vectors)), direction[is_steep]),
         factor_correlation=model.correlation,
     )
 
 
-def _directions(loadings: sparse.csr_array, length: Floats) -> tuple[Ints, Floats]:
+def _directions(loadings: sparse.csr_array, length: Floats, is_steep: Bools) -> tuple[Ints, Floats]:
     """Each obligor's index among the distinct unit vectors of loadings, and those vectors."""
     scale = 1 / np.maximum(length, SMALLEST_LOADING)
     # Two fixed irrational projections tell rows apart without making the matrix dense.
     probes = np.sin(np.outer(np.arange(1, loadings.shape[1] + 1), PROBE_FREQUENCIES))
     projections = np.round(loadings @ probes * scale[:, None], DIRECTION_DECIMALS)
-    first, direction = distinct_rows(*projections.T)
+    first, direction = distinct_rows(*projections.T, is_steep)
     return direction, loadings[first].toarray() * scale[first, None]
 
 
@@ -150,16 +161,19 @@ def _by_mehler_series(grades: _Grades, df: float) -> PairSums:
     thresholds = np.clip(mixing.threshold(grades.pd)[:, None] / scales, -FARTHEST_THRESHOLD, FARTHEST_THRESHOLD)
     excess_pd = special.ndtr(thresholds) - grades.pd[:, None]
     all_pairs = float((grades.amount @ excess_pd) ** 2 @ probabilities)
-    diagonal = float(grades.squared_amount @ excess_pd**2 @ probabilities)
+    is_steep = grades.is_steep[grades.direction]
+    squared_amount_in_series = np.where(is_steep, 0, grades.squared_amount)
+    diagonal = float(squared_amount_in_series @ excess_pd**2 @ probabilities)
+    diagonal += _steep_diagonal(grades, is_steep, df)
 
     # φ·He_{n−1} / √(n − 1)!, which obeys the polynomials' own recurrence.
     hermite = np.exp(-(thresholds**2) / 2) / math.sqrt(2 * math.pi)
     previous = np.zeros_like(thresholds)
     terms_by_direction = []
-    for order in range(1, _series_length(grades.loading.max() ** 2) + 1):
+    for order in range(1, _series_length(grades) + 1):
         # Each obligor of a pair carries the root of the scale's probability.
         term = hermite * (grades.loading**order / math.sqrt(order))[:, None] * np.sqrt(probabilities)
-        diagonal += float(grades.squared_amount @ (term**2).sum(axis=1))
+        diagonal += float(squared_amount_in_series @ (term**2).sum(axis=1))
         terms_by_direction.append(_summed_by_direction(grades, term))
         following = marginals.next_hermite(thresholds, hermite, previous, order - 1)
         previous = hermite
@@ -168,11 +182,69 @@ def _by_mehler_series(grades: _Grades, df: float) -> PairSums:
     for start in range(0, len(grades.unit_vectors), DIRECTIONS_A_CHUNK):
         chunk = slice(start, start + DIRECTIONS_A_CHUNK)
         direction_correlation = grades.unit_vectors[chunk] @ grades.factor_correlation @ grades.unit_vectors.T
+        for own, others, row in _steep_groups(grades, start, direction_correlation):
+            all_pairs += _steep_pairs(grades, own, others, direction_correlation[row], df)
+            # That is their whole covariance, so neither part of the formula may count them again.
+            own_excess = grades.amount[own] @ excess_pd[own]
+            other_excess = grades.amount[others] @ excess_pd[others]
+            all_pairs -= float(own_excess * other_excess @ probabilities)
+            direction_correlation[row, grades.direction[others]] = 0
         correlation_power = np.ones_like(direction_correlation)
         for term in terms_by_direction:
             correlation_power *= direction_correlation
             all_pairs += float((term[chunk] * (correlation_power @ term)).sum())
     return PairSums(all_pairs, diagonal)
+
+
+class _SteepGroup(NamedTuple):
+    """The grades of one steep direction, the grades whose pairs with them the series leaves out, and its row."""
+
+    own: Ints
+    others: Ints
+    row: int
+
+
+def _steep_groups(grades: _Grades, start: int, direction_correlation: Floats) -> Iterator[_SteepGroup]:
+    """`direction_correlation` has the rows of the directions from `start` on."""
+    for row, correlation in enumerate(direction_correlation):
+        if grades.is_steep[start + row]:
+            is_left_out = grades.is_steep & (np.abs(correlation) > STEEP_CORRELATION)
+            own = np.flatnonzero(grades.direction == start + row)
+            yield _SteepGroup(own, np.flatnonzero(is_left_out[grades.direction]), row)
+
+
+def _steep_diagonal(grades: _Grades, is_steep: Bools, df: float) -> float:
+    pd = grades.pd[is_steep]
+    covariance = latent.default_covariance(pd, pd, grades.loading[is_steep] ** 2, df)
+    return float(grades.squared_amount[is_steep] @ covariance)
+
+
+def _steep_pairs(grades: _Grades, own: Ints, others: Ints, direction_correlation: Floats, df: float) -> float:
+    """Σ a_i·a_j·Cov(Y_i, Y_j) over the grades i of `own`, which share a direction, and j of `others`.
+
+    `direction_correlation` is that of their direction with each direction. Short of full correlation, the work
+    grows with the product of the two numbers of grades.
+    """
+    on_own_direction = grades.loading[others] * direction_correlation[grades.direction[others]]
+    if grades.loading[own].min() * on_own_direction.min() >= FULL_CORRELATION:
+        return _fully_correlated_pairs(grades, own, others)
+    total = 0.0
+    for rows in np.array_split(own, math.ceil(len(own) * len(others) / PAIRS_A_CHUNK)):
+        asset_correlation = np.clip(np.outer(grades.loading[rows], on_own_direction), -1, 1)
+        covariance = latent.default_covariance(grades.pd[rows, None], grades.pd[others], asset_correlation, df)
+        total += float(grades.amount[rows] @ covariance @ grades.amount[others])
+    return total
+
+
+def _fully_correlated_pairs(grades: _Grades, own: Ints, others: Ints) -> float:
+    """The same where Cov(Y_i, Y_j) = min(p_i, p_j) − p_i·p_j. In the order of the p_j, running sums give it."""
+    others = others[np.argsort(grades.pd[others], kind="stable")]
+    amount_up_to = np.append(0, np.cumsum(grades.amount[others]))
+    loss_up_to = np.append(0, np.cumsum(grades.amount[others] * grades.pd[others]))
+    pd = grades.pd[own]
+    safer = np.searchsorted(grades.pd[others], pd)
+    joint_defaults = loss_up_to[safer] + pd * (amount_up_to[-1] - amount_up_to[safer])
+    return float(grades.amount[own] @ (joint_defaults - pd * loss_up_to[-1]))
 
 
 def _coarse_nodes(mixing: marginals.Mixing) -> marginals.ScaleNodes:
@@ -184,11 +256,14 @@ def _coarse_nodes(mixing: marginals.Mixing) -> marginals.ScaleNodes:
     return marginals.ScaleNodes(scales[matters], probabilities[matters])
 
 
-def _series_length(highest_correlation: float) -> int:
-    """The first n at which ρⁿ is below the tolerance, short of MOST_TERMS."""
+def _series_length(grades: _Grades) -> int:
+    """The first n at which ρⁿ is below the tolerance, for the highest asset correlation of a pair in the series."""
+    is_steep = grades.is_steep[grades.direction]
+    highest_correlation = grades.loading[~is_steep].max(initial=0) * grades.loading.max()
+    if is_steep.any():
+        highest_correlation = max(highest_correlation, STEEP_CORRELATION)
     log_decay_a_term = math.log(max(highest_correlation, SMALLEST_CORRELATION))
-    needed = int(LOG_SERIES_TOLERANCE / log_decay_a_term) + 1
-    return min(needed, MOST_TERMS - 1)
+    return int(LOG_SERIES_TOLERANCE / log_decay_a_term) + 1
 
 
 def _summed_by_direction(grades: _Grades, term: Floats) -> Floats:
