@@ -13,10 +13,13 @@ from lossflow.analysis.calculation import Position
 from lossflow.errors import InputError
 from lossflow.models.core.results import Result, Risk
 from lossflow.models.engines import Role, engine_for
-from lossflow.models.scenarios.model_risk import same_default_correlations
-from lossflow.notes import Notes, distinct, gathered
+from lossflow.models.scenarios.model_risk import same_default_correlations, unexpected_loss_gap
+from lossflow.notes import Note, Notes, distinct, gathered, warning
 from lossflow.reports.formats import level
 from lossflow.reports.summaries import Block, Table
+
+# A gap in UL moves the ratios of VaR and ES about as much. From this size it is well beyond their sampling error.
+NOTICEABLE_GAP = 0.02
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -104,12 +107,23 @@ def model_risk(position: Position, *, df: Sequence[float] = (50, 10, 4)) -> Mode
             models.append(StudentT(degrees, _relative(same_assets, gaussian), None, no_solution=str(error)))
             continue
         same_defaults = position.edited(parameters=parameters).calc(student_t, df=degrees)
-        notes[label] = distinct(same_assets.notes, same_defaults.notes)
+        gap = unexpected_loss_gap(position.book, position.parameters, parameters, degrees)
+        notes[label] = distinct(same_assets.notes, same_defaults.notes, _gap_warnings(gap))
         correlations = {name: sector.asset_correlation for name, sector in parameters.sectors.items()}
         models.append(
             StudentT(degrees, _relative(same_assets, gaussian), _relative(same_defaults, gaussian), correlations)
         )
     return ModelRisk(gaussian, tuple(models), notes=gathered(notes))
+
+
+def _gap_warnings(gap: float) -> Iterator[Note]:
+    if abs(gap) > NOTICEABLE_GAP:
+        yield warning(
+            "default_correlations_differ",
+            "Default correlations are matched at each sector's mean PD and weight, from which its obligors differ. "
+            f"The t model's unexpected loss is then {gap:+.1%} from the Gaussian's, "
+            "so the ratios at fixed default correlations show more than the shape of the tail.",
+        )
 
 
 def _relative(result: Result, gaussian: Result) -> tuple[RelativeRisk, ...]:
