@@ -184,6 +184,9 @@ def test_the_ends_of_a_gamma(engine):
     assert expected_loss({"a": 3, "b": 3}, sector_correlation=1) == approx(120)
     with pytest.raises(lossflow.InputError, match="together"):
         expected_loss({"a": 3, "b": 2}, sector_correlation=1)
+    assert expected_loss({"a": 0, "b": 2}, sector_correlation=-0.4) == approx(40)
+    with pytest.raises(lossflow.InputError, match="no bound"):
+        expected_loss({"a": 0}, sector_correlation=-0.4)
     with pytest.raises(lossflow.InputError, match="negative"):
         expected_loss({"a": -1})
     constant_b = PARAMS["sectors"] | {"b": {"default_volatility": 0}}
@@ -200,7 +203,7 @@ def test_the_ends_of_a_gamma(engine):
 def test_factors_that_leave_nothing_to_chance(engine, factor, loss):
     result = stressed(book([1.1, 2.2], 0.02), one_sector(0.7, 1), engine, {"a": factor})
     assert (result.expected_loss, result.unexpected_loss, result.levels[0].es) == approx((loss, 0, loss))
-    assert result.contributions()[["unexpected_loss", "es"]].sum().tolist() == approx([0, loss])
+    assert result.contributions()[["expected_loss", "unexpected_loss", "es"]].sum().tolist() == approx([loss, 0, loss])
 
 
 @pytest.mark.parametrize("engine", GAMMA_ENGINES + LATENT_ENGINES)
@@ -215,6 +218,12 @@ def test_conditional_contributions_add_up_and_defaults_stay(engine, seed):
     assert parts[["expected_loss", "unexpected_loss", "var", "es"]].sum().tolist() == approx(figures, rel=1e-6)
     defaulted = position.book.pd == 1
     assert parts.expected_loss[defaulted].to_numpy() == approx(position.book.exposure[defaulted])
+
+
+def test_a_free_sector_that_all_but_certainly_defaults_contributes_no_deviation():
+    frame = book(np.full(20, 1.1), 0.05, np.repeat(["a", "b"], 10))
+    result = stressed(frame, PARAMS | {"sector_correlation": 0.9}, "creditriskplus-mc", {"a": 80}, scenarios=4000)
+    assert result.contributions()[["unexpected_loss", "es"]].sum().tolist() == approx([0, 22])
 
 
 def test_rating_probabilities_given_a_factor():

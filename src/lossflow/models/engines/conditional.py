@@ -15,14 +15,25 @@ from lossflow.models.simulation.defaults import DefaultSampler
 from lossflow.models.simulation.runner import simulate
 from lossflow.notes import Note
 
+# A deviation below this share of the expected loss is the rounding of one loss that every scenario has.
+ROUNDING = 1e-12
+
 
 def simulate_given(job: Job, sampler: DefaultSampler, warnings: Sequence[Note], pd: Floats) -> Result:
     """`pd` is each obligor's conditional PD. It gives the expected loss, and tells which defaults are rare."""
     given = replace(job, book=replace(job.book, pd=pd))
     if _loss_is_certain(sampler, pd):
         # A simulation would look in vain for a tail.
-        return run_on(np.zeros(len(pd), dtype=bool), without_risk, given)
-    return simulate(given, sampler, warnings)
+        result = run_on(np.zeros(len(pd), dtype=bool), without_risk, given)
+        allocation = result.allocation and replace(result.allocation, expected_loss=given.book.expected_loss)
+        return replace(result, allocation=allocation)
+    result = simulate(given, sampler, warnings)
+    if result.allocation is None or result.unexpected_loss > ROUNDING * result.expected_loss:
+        return result
+    # Contributions to UL are divided by it, so they would be rounding over rounding.
+    nothing = np.zeros(len(pd))
+    errors = result.allocation.errors and replace(result.allocation.errors, unexpected_loss=nothing)
+    return replace(result, allocation=replace(result.allocation, unexpected_loss=nothing, errors=errors))
 
 
 def _loss_is_certain(sampler: DefaultSampler, pd: Floats) -> bool:

@@ -224,6 +224,7 @@ def gammas_given(copula: GammaCopula, sectors: Sequence[str], fixed: Mapping[str
             f"sector '{sectors[index]}' has no default volatility, so its factor γ is always 1", "Shock its PDs instead"
         )
     scores = _given_scores(copula.correlation, indices[varies], normal_score(values[varies], variance[varies]))
+    _refuse_unbounded_gammas(copula, sectors, scores.fixed, is_zero=values[varies] == 0)
 
     logs = Marginals.of_scores(copula.gammas, scores.mean, scores.deviation).logs
     # The way to a score and back would round these values, and would not reach 0.
@@ -233,6 +234,16 @@ def gammas_given(copula: GammaCopula, sectors: Sequence[str], fixed: Mapping[str
     mean[~copula.correlation[scores.fixed].any(axis=0)] = 1
     mean[indices] = values
     return GivenGammas(scores, conditional, mean)
+
+
+def _refuse_unbounded_gammas(copula: GammaCopula, sectors: Sequence[str], fixed: Ints, is_zero: Bools) -> None:
+    """A γ of 0 has the score −∞. Sectors that move with it fall to 0, and those that move against it have no bound."""
+    as_they_fall = _given_scores(copula.correlation, fixed, np.where(is_zero, -1.0, 0.0)).mean
+    for index in np.flatnonzero(as_they_fall > SCORE_TOLERANCE).tolist():
+        raise InputError(
+            f"a factor γ of 0 leaves no bound on the default rate of sector '{sectors[index]}', which moves against it",
+            "Fix that sector too, or give a γ above 0",
+        )
 
 
 def gamma_moments_given(job: Job, fixed: Mapping[str, float]) -> Job:

@@ -118,7 +118,7 @@ class Drivers:
         """
         downturn = self.downturn()
         by_importance = np.argsort(-np.abs(self.importance), kind="stable")
-        is_random = self.root.any(axis=1)
+        is_random = np.count_nonzero(self.root, axis=1) > 0
         weightiest = by_importance[is_random[by_importance]][:MOST_DIRECTIONS]
         bad_side = np.where(self.importance[weightiest] < 0, -1, 1)
         along_factors = np.zeros((len(weightiest), self.dimensions))
