@@ -12,6 +12,7 @@ from lossflow.models.core.arrays import Bools, Floats, Ints, sum_by
 
 NO_COLLATERAL = -1  # in place of an index into the book's collateral types
 VALUE = "value_"  # starts the name of a term that values a loan in one rating
+STRESSED = "stressed: "  # starts the name of a term by which a stress changes an obligor's rating migration
 # Sector weights that are meant to sum to 1 can leave a remainder, which below this is only rounding.
 WEIGHT_ROUNDING = 1e-12
 # Bounds the memory of a dense rows × sectors product: 40 MB at 100 sectors.
@@ -118,6 +119,11 @@ class Book:
         """The obligors that may or may not default, and have something to lose."""
         return (self.pd > 0) & (self.pd < 1) & (self.exposure > 0)
 
+    @property
+    def may_migrate(self) -> Bools:
+        """The obligors that have not defaulted, and have loans whose value a rating change could move."""
+        return (self.pd < 1) & (self.by_obligor(self.loans.ead) > 0)
+
     @cached_property
     def specific_weight(self) -> Floats:
         """The fraction of each obligor's risk that lies in no sector."""
@@ -126,11 +132,13 @@ class Book:
         return remainder
 
     def loan_shares(self) -> Floats:
-        """Each loan's share of its obligor's exposure; equal shares where there is none."""
+        """Each loan's share of its obligor's exposure. Without any, it is that of the EAD, and failing that equal."""
         obligor = self.loans.obligor
-        total = self.exposure[obligor]
-        equal_shares = 1 / np.bincount(obligor)[obligor]
-        return np.asarray(np.divide(self.loans.exposure, total, out=equal_shares, where=total > 0))
+        shares = 1 / np.bincount(obligor)[obligor]
+        for size in (self.loans.ead, self.loans.exposure):
+            total = self.by_obligor(size)[obligor]
+            np.divide(size, total, out=shares, where=total > 0)
+        return np.asarray(shares)
 
     def by_sector(self, obligor_values: Floats) -> Floats:
         """The sum of a figure over each sector's obligors, each at its weight there."""
@@ -162,6 +170,20 @@ def one_sector_each(sector: Ints, sectors: int) -> sparse.csr_array:
     count = len(sector)
     row_starts = np.arange(count + 1)
     return sparse.csr_array((np.ones(count), sector, row_starts), shape=(count, sectors))
+
+
+def row_with_highest(obligor: Ints, *keys: Floats | Ints | Bools) -> Ints:
+    """For each obligor, its row with the highest first key. Each further key settles the ties that are left."""
+    obligors = obligor.max() + 1
+    rows = np.arange(len(obligor))
+    for key in keys:
+        values = key[rows].astype(np.float64)
+        highest = np.full(obligors, -np.inf)
+        np.maximum.at(highest, obligor[rows], values)
+        rows = rows[values == highest[obligor[rows]]]
+    chosen = np.empty(obligors, dtype=np.int64)
+    chosen[obligor[rows]] = rows
+    return chosen
 
 
 def quadratic_forms(rows: sparse.csr_array, matrix: Floats) -> Floats:

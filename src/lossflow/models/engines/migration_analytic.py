@@ -5,7 +5,7 @@ The mathematics is in `lossflow.models.analytic.net_migration`.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,9 +20,9 @@ from lossflow.models.analytic.net_migration import (
 from lossflow.models.analytic.outcome import require_sectors
 from lossflow.models.core.job import Job
 from lossflow.models.core.results import Allocation, Result
-from lossflow.models.engines.certain import run_on
+from lossflow.models.engines.certain import run_on, without_risk
 from lossflow.models.engines.creditriskplus import correlated
-from lossflow.models.formulas.migration import outcomes_of, with_fixed_lgd
+from lossflow.models.formulas.migration import Outcomes, outcomes_of, with_fixed_lgd
 from lossflow.notes import warning
 from lossflow.records import plain
 
@@ -45,11 +45,43 @@ class Details:
 def run(job: Job) -> Result:
     """The distribution of the loss in value. Its expected loss is net of gains, and includes migration."""
     book = job.book
-    options = job.options
     require_sectors(book)
     outcomes = outcomes_of(book, job.parameters)
     if not outcomes.migrates:
-        return run_on(book.at_risk, correlated, with_fixed_lgd(job))
+        result = run_on(book.at_risk, correlated, with_fixed_lgd(job))
+    elif outcomes.immediate_loss.any():
+        result = _after_downgrade(job, outcomes)
+    else:
+        result = _convolution(job, outcomes)
+    return result.with_notes(after=outcomes.notes)
+
+
+def _after_downgrade(job: Job, outcomes: Outcomes) -> Result:
+    """A stress's downgrade is a certain loss. Left among the moves, it would be counted as a Poisson event."""
+    immediate_loss = outcomes.immediate_loss
+    further = replace(outcomes, loss=outcomes.loss - immediate_loss[:, None])
+    result = _convolution(job, further) if (further.probability * further.loss).any() else without_risk(job)
+    total = float(immediate_loss.sum())
+    allocation = result.allocation
+    if allocation is not None:
+        allocation = replace(
+            allocation,
+            var=allocation.var + immediate_loss,
+            es=allocation.es + immediate_loss,
+            expected_loss=outcomes.expected_loss,
+        )
+    return replace(
+        result,
+        expected_loss=result.expected_loss + total,
+        levels=tuple(risk.shifted(total) for risk in result.levels),
+        draw_curve=result.curve.shifted(total),
+        allocation=allocation,
+    )
+
+
+def _convolution(job: Job, outcomes: Outcomes) -> Result:
+    book = job.book
+    options = job.options
     if options.banding != "split":
         raise InputError("migration-analytic bands exposures by splitting only", "Leave the banding unset")
 

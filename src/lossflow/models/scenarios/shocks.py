@@ -1,4 +1,4 @@
-"""Shocks to default probabilities, as pure functions."""
+"""Shocks to default probabilities and rating thresholds, as pure functions."""
 
 from __future__ import annotations
 
@@ -15,6 +15,31 @@ from lossflow.models.core.parameters import MacroModel, SectorResponse, look_up
 def shift_threshold(pd: Floats, shift: Floats | float) -> Floats:
     """Φ(Φ⁻¹(PD) + shift), with the shift in standard deviations. A shift of 0 leaves a PD exactly as it is."""
     return np.where(np.asarray(shift) == 0, pd, special.ndtr(special.ndtri(pd) + shift))
+
+
+def partly(base: Floats, shocked: Floats, share: Floats) -> Floats:
+    """base + share × (shocked − base), which is exactly `shocked` at a share of 1."""
+    return np.where(share < 1, base + share * (shocked - base), shocked)
+
+
+def chances_below(transitions: Floats, pd: Floats) -> Floats:
+    """The probability of ending below each performing rating: Φ of its lower threshold (Frey et al., section 2).
+
+    `transitions` are given survival. They and the result are obligors × performing ratings, the best first, so the
+    result's last column is the PD. A fall in assets acts on every column as it does on a PD.
+    """
+    at_or_below = np.cumsum(transitions[:, ::-1], axis=1)[:, ::-1]
+    below = np.pad(at_or_below[:, 1:], ((0, 0), (0, 1)))
+    # Exactly 1 above the best rating that can be reached, so that no shock opens the way to a better one.
+    is_out_of_reach = np.cumsum(transitions, axis=1) == 0
+    return np.where(is_out_of_reach, 1, np.minimum(pd[:, None] + (1 - pd[:, None]) * below, 1))
+
+
+def transitions_given_survival(below: Floats, otherwise: Floats) -> Floats:
+    """The reverse of `chances_below`. An obligor that cannot survive gets its row of `otherwise`."""
+    chance = np.maximum(-np.diff(below, axis=1, prepend=1), 0)
+    survival = chance.sum(axis=1, keepdims=True)
+    return np.asarray(np.divide(chance, survival, out=otherwise.copy(), where=survival > 0))
 
 
 def log_asset_deviation(mean: ArrayLike, variance: ArrayLike) -> Floats:
