@@ -12,6 +12,8 @@ import pandas as pd
 from lossflow.models.formulas.irb import IRB_CLASSES
 
 WEIGHT, LOADING = "w_", "loading_"
+# Made by lossflow where there is a `rating_map`: the notch that gave a loan its PD, while `rating` is the mapped one.
+SCALE_RATING = "scale_rating"
 # Weights printed to four decimals, such as 0.3334 three times, are rescaled; more is an error.
 WEIGHT_ROUNDING = 1e-3
 

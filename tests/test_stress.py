@@ -137,7 +137,7 @@ def test_a_shock_that_means_nothing_is_refused():
         ({"engine": "gaussian", "volatility_multiplier": 2}, "no meaning"),
         ({"default": ["nobody"]}, "no single obligor"),
         ({"downgrade": 1}, "no rating"),
-        ({"downgrade": 1, "engine": "migration"}, "no meaning"),
+        ({"downgrade": 1, "engine": "migration"}, "needs a transition matrix"),
         ({"sectors": ["a"], "correlation_uplift": 1}, "two or more"),
         ({"engine": "vasicek", "factors": {"a": -3, "b": 0}}, "together"),
     ):

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from lossflow.analysis.calculation import Position
+from lossflow.analysis.downgrading import downgraded
+from lossflow.analysis.threshold_shocks import RatingThresholds, stressed_outcomes
 from lossflow.calibration.from_macro import transformed
 from lossflow.errors import InputError
 from lossflow.ingest.sources.opening import Sources
@@ -16,7 +19,6 @@ from lossflow.ingest.tables.series import read_series
 from lossflow.models.core.arrays import Bools, Floats
 from lossflow.models.core.parameters import MacroModel
 from lossflow.models.scenarios import shocks
-from lossflow.models.scenarios.downgrades import OFF_THE_LADDER, Ladder
 from lossflow.notes import Note, warning
 from lossflow.schemas.inputs import TableFile
 from lossflow.schemas.scenarios import FirmShock, Scenario
@@ -48,13 +50,16 @@ class PdShocks:
     """Applies the shocks in the order downgrade, multiplier, threshold shift, firm, macro, and keeps what they say.
 
     `weights` (loans × sectors) places each loan, and `chosen` marks the shocked sectors. A loan that lies
-    partly in them takes that part of the change.
+    partly in them takes that `share` of the change. `under_migration`, a shift, a firm shock and a macro scenario
+    are falls in assets, and move every rating threshold of an obligor by its `obligor_share`.
     """
 
     position: Position
     weights: sparse.csr_array
     chosen: Bools
     share: Floats
+    obligor_share: Floats
+    under_migration: bool
     firm: FirmEffect | None = None
     macro: MacroYear | None = None
     notes: list[Note] = field(default_factory=list)
@@ -62,45 +67,32 @@ class PdShocks:
     def apply(self, loans: pd.DataFrame, scenario: Scenario, sources: Sources) -> pd.DataFrame:
         base = loans["pd"].to_numpy(np.float64)
         if scenario.downgrade:
-            loans = self._downgraded(loans, scenario.downgrade)
-        pds = np.minimum(loans["pd"].to_numpy(np.float64) * scenario.pd_multiplier, 1)
-        pds = shocks.shift_threshold(pds, scenario.threshold_shift)
-        if scenario.firm:
-            pds = shocks.shift_threshold(pds, self._firm_shift(scenario.firm))
-        pds = np.where(self.share < 1, base + self.share * (pds - base), pds)
-        pds = np.where(base < 1, pds, 1)
-        if scenario.macro_file:
-            pds = self._macro_pds(loans, pds, scenario.macro_file, scenario.macro_year, sources)
-        return loans.assign(pd=pds)
-
-    def _downgraded(self, loans: pd.DataFrame, notches: int) -> pd.DataFrame:
-        ladder = Ladder.of(self.position.portfolio.rating_scale)
-        ratings = self._ratings(loans)
-        codes, names = pd.factorize(ratings)
-        steps = np.array([ladder.step_of(name) for name in names])[codes]
-        pds = loans["pd"].to_numpy(np.float64, copy=True)
-        moved = (self.share > 0) & (pds < 1)
-        if unrated := loans["obligor_id"][moved & (steps == OFF_THE_LADDER)].nunique():
-            raise InputError(
-                f"{unrated:,} obligors have no rating on a scale", "Give a rating column and portfolio.ratings"
-            )
-        new_steps, pds[moved] = ladder.downgraded(steps[moved], pds[moved], notches)
-        ratings[moved] = np.array(ladder.grades, dtype=object)[new_steps]
-        return loans.assign(pd=pds, rating=pd.Categorical(ratings))
-
-    def _ratings(self, loans: pd.DataFrame) -> np.ndarray:
-        """Each loan's own rating where its PD may be its own too. Otherwise, and for a blank, its obligor's."""
+            loans, notes = downgraded(self.position, scenario.downgrade, self.share > 0, self.under_migration)
+            self.notes += notes
+        multiplied = np.minimum(loans["pd"].to_numpy(np.float64) * scenario.pd_multiplier, 1)
         book = self.position.book
-        if book.rating is None:
-            return np.full(len(loans), "", dtype=object)
-        of_obligor = np.array([*book.ratings, ""], dtype=object)[book.rating][book.loans.obligor]
-        if self.position.portfolio.settings.pd_conflict == "refuse":
-            return np.asarray(of_obligor)
-        own = loans["rating"].to_numpy(object)
-        return np.where(own == "", of_obligor, own)
+        firm_shift = self._firm_shift(scenario.firm) if scenario.firm else np.zeros(len(book))
+        pds = shocks.shift_threshold(multiplied, scenario.threshold_shift)
+        pds = shocks.shift_threshold(pds, firm_shift[book.loans.obligor])
+        pds = np.where(base < 1, shocks.partly(base, pds, self.share), 1)
+
+        thresholds = None
+        moves_ratings = scenario.downgrade or scenario.threshold_shift or scenario.firm or scenario.macro_file
+        if self.under_migration and moves_ratings:
+            thresholds = RatingThresholds.after(
+                self.position,
+                loans.assign(pd=np.where(base < 1, multiplied, 1)),
+                shift=scenario.threshold_shift + firm_shift,
+                loan_share=self.share,
+                obligor_share=self.obligor_share,
+            )
+        loans = loans.assign(pd=pds)
+        if scenario.macro_file:
+            return self._in_macro_year(loans, thresholds, scenario.macro_file, scenario.macro_year, sources)
+        return loans if thresholds is None else thresholds.written_into(loans)
 
     def _firm_shift(self, firm: FirmShock) -> Floats:
-        """The shock by loan, in standard deviations of the log asset value. It moves the book's own PDs."""
+        """The shock by obligor, in standard deviations of the log asset value. It moves the book's own PDs."""
         book = self.position.book
         mean, variance, debt, rate = (
             self._firm_values(firm, name) for name in ("asset_mean", "asset_variance", "debt", "rate")
@@ -119,7 +111,7 @@ class PdShocks:
                     f"The firm data imply a mean PD of {implied.mean():.3%}, and the book has {book.pd.mean():.3%}."
                 )
                 self.notes.append(warning("firm_pd_differs", f"{message} The shock moves the book's."))
-        return np.asarray(shift[book.loans.obligor])
+        return np.asarray(shift)
 
     def _firm_values(self, firm: FirmShock, name: str) -> Floats:
         """By obligor: from the portfolio's column of this name, or else from the scenario."""
@@ -142,10 +134,15 @@ class PdShocks:
             )
         return values
 
-    def _macro_pds(
-        self, loans: pd.DataFrame, pds: Floats, file: TableFile, wanted_year: int | None, sources: Sources
-    ) -> Floats:
-        """The PDs in the wanted year of the path, or else in the year with the highest expected loss."""
+    def _in_macro_year(
+        self,
+        loans: pd.DataFrame,
+        thresholds: RatingThresholds | None,
+        file: TableFile,
+        wanted_year: int | None,
+        sources: Sources,
+    ) -> pd.DataFrame:
+        """The loans in the wanted year of the path, or else in the year with the highest expected loss."""
         book = self.position.book
         model = self.position.parameters.macro
         if model is None:
@@ -156,16 +153,26 @@ class PdShocks:
                 f"the macro scenario has no such complete year; it has {path.index.tolist()}", source=file.path
             )
         sectors = {k: name for k, name in enumerate(book.sectors) if self.chosen[k]}
-        by_year = {
-            int(year): shocks.macro_pds(pds, self.weights, sectors, model, drivers.to_dict())
-            for year, drivers in path.iterrows()
-        }
-        portfolio = self.position.portfolio
-        books = {year: portfolio.with_loans(loans.assign(pd=values)).book for year, values in by_year.items()}
-        losses = {year: float(other.pd @ other.exposure) for year, other in books.items()}
+
+        def loans_in(year: int) -> pd.DataFrame:
+            given_drivers = partial(
+                shocks.macro_pds, shocked_sectors=sectors, model=model, drivers=path.loc[year].to_dict()
+            )
+            edited = loans.assign(pd=given_drivers(loans["pd"].to_numpy(np.float64), self.weights))
+            return edited if thresholds is None else thresholds.moved_by(given_drivers).written_into(edited)
+
+        losses = {int(year): self._expected_loss(loans_in(year)) for year in path.index}
         year = wanted_year or max(losses, key=losses.__getitem__)
         self.macro = MacroYear(year, path.loc[year].to_dict(), {str(key): loss for key, loss in losses.items()})
-        return by_year[year]
+        return loans_in(year)
+
+    def _expected_loss(self, loans: pd.DataFrame) -> float:
+        if not self.under_migration:
+            book = self.position.portfolio.with_loans(loans).book
+            return float(book.pd @ book.exposure)
+        position = self.position.edited(loans)
+        certain_loss = position.book.exposure[position.book.pd >= 1].sum()
+        return float(stressed_outcomes(position).expected_loss.sum() + certain_loss)
 
     def _macro_path(self, model: MacroModel, file: TableFile, sources: Sources) -> pd.DataFrame:
         """The drivers by year, as the model takes them. A first year's change starts from the model's last level."""

@@ -11,6 +11,7 @@ from scipy import sparse
 from lossflow.analysis.calculation import Position
 from lossflow.analysis.lookup import indices_of
 from lossflow.analysis.pd_shocks import FirmEffect, MacroYear, PdShocks
+from lossflow.analysis.threshold_shocks import immediate_loss_reading
 from lossflow.errors import InputError
 from lossflow.ingest.sources.opening import Sources
 from lossflow.ingest.tables.obligors import loan_weights, prefixed
@@ -19,6 +20,7 @@ from lossflow.models.core.correlation import nearest_correlation
 from lossflow.models.core.names import name_key
 from lossflow.models.core.parameters import ALL_COLLATERAL, SPECIFIC, Parameters, nested_map
 from lossflow.models.engines import Engine, Input, find_engine
+from lossflow.models.scenarios.shocks import partly
 from lossflow.notes import Note, warning
 from lossflow.schemas.loans import LOADING
 from lossflow.schemas.scenarios import Scenario
@@ -55,7 +57,14 @@ def shock(position: Position, scenario: Scenario, engine_name: str, sources: Sou
     obligor_weights = book.weights[book.loans.obligor]
     # Loans that must share a PD must also share its shock.
     pd_weights = obligor_weights if position.portfolio.settings.pd_conflict == "refuse" else own_weights
-    pd_shocks = PdShocks(position, pd_weights, chosen, share_of(pd_weights))
+    pd_shocks = PdShocks(
+        position,
+        pd_weights,
+        chosen,
+        share_of(pd_weights),
+        share_of(book.weights),
+        under_migration=not engine.default_only,
+    )
     loans = pd_shocks.apply(position.loans, scenario, sources)
     loans = _with_defaults(loans, position, scenario)
     loans = loans.assign(lgd=_shocked_lgds(position, scenario, share_of(own_weights)))
@@ -67,6 +76,8 @@ def shock(position: Position, scenario: Scenario, engine_name: str, sources: Sou
     if scenario.factors:
         indices_of(scenario.factors, _factor_names(position, engine), "sector")
     stressed = replace(position.edited(loans, parameters), fixed_factors=scenario.factors or None)
+    if scenario.downgrade and not engine.default_only:
+        notes.append(immediate_loss_reading(stressed))
     return Shocked(stressed.with_notes(notes), pd_shocks.firm, pd_shocks.macro)
 
 
@@ -79,9 +90,6 @@ def sector_weights_by_loan(position: Position) -> sparse.csr_array:
 
 def _refuse_what_has_no_meaning(scenario: Scenario, engine: Engine, name: str) -> None:
     meaningless = [key for key, shocked in SHOCKED_INPUT.items() if shocked not in engine.uses]
-    if not engine.default_only:
-        # Such an engine measures losses from today's rating, so the loss in the downgrade itself would be left out.
-        meaningless.append("downgrade")
     if engine.given_factors is None:
         meaningless.append("factors")
     for key in scenario.model_dump(include=set(meaningless), exclude_defaults=True):
@@ -104,13 +112,24 @@ def _shocked_lgds(position: Position, scenario: Scenario, share: Floats) -> Floa
     book = position.book
     base = book.loans.lgd
     lgd = np.minimum(base * scenario.lgd_multiplier, 1)
-    for name, change in scenario.collateral_change.items():
-        secured = np.ones(len(lgd), dtype=bool)
-        if name != ALL_COLLATERAL:
-            secured = book.loans.collateral == indices_of([name], book.collateral_types, "collateral type")[0]
-        recovery = (1 - lgd) * (1 + change)
+    for name, secured in _loans_by_collateral(position, list(scenario.collateral_change)).items():
+        recovery = (1 - lgd) * (1 + scenario.collateral_change[name])
         lgd = np.where(secured, np.clip(1 - recovery, 0, 1), lgd)
-    return np.asarray(np.clip(base + share * (lgd - base), 0, 1))
+    return np.asarray(np.clip(partly(base, lgd, share), 0, 1))
+
+
+def _loans_by_collateral(position: Position, names: list[str]) -> dict[str, Bools]:
+    """The loans of each named type. As in the parameters, `all` takes every loan whose own type is not named."""
+    book = position.book
+    if len(set(map(name_key, names))) < len(names):
+        raise InputError("collateral_change names a type twice", "Give each type one change")
+    own_types = [name for name in names if name_key(name) != ALL_COLLATERAL]
+    indices = indices_of(own_types, book.collateral_types, "collateral type")
+    secured = {name: book.loans.collateral == index for name, index in zip(own_types, indices, strict=True)}
+    others = np.ones(len(book.loans.ead), dtype=bool)
+    for of_type in secured.values():
+        others &= ~of_type
+    return {name: secured.get(name, others) for name in names}
 
 
 def _with_own_correlations(loans: pd.DataFrame, position: Position, multiplier: float, share: Floats) -> pd.DataFrame:

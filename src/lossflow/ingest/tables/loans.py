@@ -25,13 +25,14 @@ from lossflow.ingest.formats.headers import (
 from lossflow.ingest.formats.table import Table, as_text, row_list
 from lossflow.ingest.tables.numbers import Numbers
 from lossflow.ingest.tables.periods import read_moments
+from lossflow.ingest.tables.ratings import scale_ratings
 from lossflow.ingest.tables.totals import skip_totals
 from lossflow.models.core.names import name_key, suggestion
 from lossflow.models.core.parameters import ALL_COLLATERAL, SPECIFIC, Parameters
-from lossflow.models.core.ratings import find_rating
+from lossflow.models.core.ratings import find_rating, mapped_rating
 from lossflow.notes import reading
 from lossflow.schemas.inputs import PortfolioSettings
-from lossflow.schemas.loans import LOADING, LOAN_COLUMNS, WEIGHT, Breach, breaches, contract
+from lossflow.schemas.loans import LOADING, LOAN_COLUMNS, SCALE_RATING, WEIGHT, Breach, breaches, contract
 
 CROSS = " / "
 NO_COLLATERAL_WORDS = {"-", "none", "unsecured", "n/a"}
@@ -55,8 +56,11 @@ class LoanTable:
         self.table.complain(self.loans.index[rows], self.headers.get(column, column), message, remedy)
 
     def relabel(self, column: str, label: Callable[[str], str | None], fault: Callable[[str], tuple[str, str]]) -> None:
-        """Replace each distinct label. Where there is no replacement, note the `fault`."""
-        codes, found = pd.factorize(self.loans[column])
+        """Replace each distinct label. Where there is no replacement, note the `fault`.
+
+        They come in sorted order, so a `label` that keeps the first spelling it sees does not depend on the rows'.
+        """
+        codes, found = pd.factorize(self.loans[column], sort=True)
         labels = [label(name) if name else "" for name in found]
         for code in (code for code, new in enumerate(labels) if new is None):
             self.complain(codes == code, column, *fault(found[code]))
@@ -266,23 +270,14 @@ def _derive_pd(read: LoanTable, scale: Mapping[str, float]) -> None:
     loans = read.loans
     if "rating" not in loans:
         return
-    renames = read.settings.rating_map
-
-    def on_scale(rating: str) -> str:
-        rating = renames.get(find_rating(rating, renames) or "", rating)
-        return find_rating(rating, scale) or rating
-
-    # rating_map may serve a transition matrix that is coarser than the scale.
-    unmapped = {rating: scale.get(find_rating(rating, scale) or "") for rating in loans["rating"].unique()}
-    own_pds = loans["rating"].map(unmapped).astype(np.float64)
-    read.relabel("rating", on_scale, lambda _: ("", ""))
+    _map_ratings(read, scale)
     needed = loans["pd"].isna() if "pd" in loans else pd.Series(True, loans.index)
     if "pd" not in loans and not scale:
         raise read.table.refusal_for(
             "has ratings and no PDs", "Give the scale with the setting portfolio.ratings or ratings_file"
         )
     read.headers.setdefault("pd", read.headers.get("rating", "pd"))
-    pds = loans["rating"].map(dict(scale)).astype(np.float64).fillna(own_pds)
+    pds = scale_ratings(loans).map(dict(scale)).astype(np.float64)
     for rating in loans["rating"][needed & pds.isna() & (loans["rating"] != "") & bool(scale)].unique():
         message, remedy = (
             f"the scale lacks the rating '{rating}'",
@@ -292,8 +287,23 @@ def _derive_pd(read: LoanTable, scale: Mapping[str, float]) -> None:
     loans["pd"] = loans["pd"].fillna(pds) if "pd" in loans else pds
 
 
+def _map_ratings(read: LoanTable, scale: Mapping[str, float]) -> None:
+    """`rating_map` serves a coarser transition matrix, and the scale only for ratings that the scale lacks."""
+    loans = read.loans
+    rating_map = read.settings.rating_map
+    mapped = {rating: mapped_rating(rating, rating_map, scale) for rating in loans["rating"].unique() if rating}
+    if rating_map and scale:
+        notches = {rating: find_rating(rating, scale) or new for rating, new in mapped.items()}
+        loans[SCALE_RATING] = loans["rating"]
+        read.relabel(SCALE_RATING, notches.get, lambda _: ("", ""))
+        if kept := sorted({notch for rating, notch in notches.items() if notch != mapped[rating]}):
+            message = f"The scale has {', '.join(kept)}, so rating_map does not change their PDs."
+            read.table.readings.append(reading("rating_map_keeps_pd", message))
+    read.relabel("rating", mapped.get, lambda _: ("", ""))
+
+
 def _name_groups(read: LoanTable, parameters: Parameters, calibration: str) -> None:
-    """Give sectors and collateral types the parameters' spelling, or else the first that the file uses."""
+    """Give sectors and collateral types the parameters' spelling, or else the file's that sorts first."""
     mapped = {name_key(name): new for name, new in read.settings.sector_map.items()}
 
     def speller(

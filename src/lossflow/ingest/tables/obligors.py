@@ -9,10 +9,14 @@ import pandas as pd
 from scipy import sparse
 
 from lossflow.ingest.tables.loans import LoanTable
-from lossflow.models.core.arrays import Floats, Ints
-from lossflow.models.core.book import NO_COLLATERAL, Book, Loans, one_sector_each
+from lossflow.ingest.tables.ratings import worst_rated_loans
+from lossflow.models.core.arrays import Floats, Ints, sum_by
+from lossflow.models.core.book import NO_COLLATERAL, STRESSED, Book, Loans, one_sector_each, row_with_highest
 from lossflow.schemas.inputs import PortfolioSettings
 from lossflow.schemas.loans import LOADING, LOAN_COLUMNS, WEIGHT
+
+# Two shares of an obligor that lie closer than this are equal: a sum's last digits depend on the order of its terms.
+SHARE_ROUNDING = 1e-12
 
 
 def prefixed(loans: pd.DataFrame, prefix: str) -> list[str]:
@@ -54,34 +58,71 @@ def make_book(frame: pd.DataFrame, settings: PortfolioSettings) -> Book:
     """The one way to make a book: a file's loans come through here, and so do those of every analysis.
 
     Obligors stand in the order of their first loan. Where an obligor's loans differ, the settings decide its PD
-    and sector, and its rating is that of its loan with the highest PD.
+    and sector, and its rating is their worst. None of these depends on the order of the rows.
     """
     loans, collateral_types = _loan_arrays(frame)
     weights, sectors = loan_weights(frame)
     pds = _numbers(frame, "pd")
     obligor = loans.obligor
     obligors = int(obligor.max(initial=-1)) + 1
-    largest_loan: Ints | slice = slice(None)
-    riskiest_loan: Ints | slice = slice(None)
-    if obligors < len(obligor):
-        largest_loan = _last_by(obligor, loans.exposure)
-        riskiest_loan = _last_by(obligor, pds)
+    has_further_loans = obligors < len(obligor)
+    riskiest_loan = row_with_highest(obligor, pds) if has_further_loans else slice(None)
+    if has_further_loans:
         share = Book(np.zeros(obligors), loans, weights, sectors).loan_shares()
-        average = sparse.csr_array((share, (obligor, np.arange(len(obligor)))))
-        weights = average @ weights if settings.sector_conflict == "weighted" else weights[largest_loan]
+        # Equal shares would depend on how the loans are split into rows. With none, the highest PD stands.
+        share = np.where(sum_by(obligor, loans.ead, obligors)[obligor] > 0, share, 0)
+        if settings.sector_conflict == "refuse":
+            weights = weights[riskiest_loan]
+        else:
+            weights = _obligor_weights(weights, obligor, share, settings.sector_conflict)
         highest = pds[riskiest_loan]
         # Taken as a shortfall from the highest, so that equal PDs, and a PD of 1, stay exact.
-        pds = highest - average @ (highest[obligor] - pds) if settings.pd_conflict == "weighted" else highest
+        shortfall = sum_by(obligor, share * (highest[obligor] - pds), obligors)
+        pds = highest - shortfall if settings.pd_conflict == "weighted" else highest
     book = Book(np.maximum(pds, 0), loans, sparse.csr_array(weights), sectors, collateral_types)
+    # An obligor's loans agree in their asset correlation and loadings, so any of them gives its.
     if "asset_correlation" in frame and frame["asset_correlation"].notna().any():
-        book = replace(book, asset_correlation=_numbers(frame, "asset_correlation")[largest_loan])
+        book = replace(book, asset_correlation=_numbers(frame, "asset_correlation")[riskiest_loan])
     if names := prefixed(frame, LOADING):
-        loadings = np.nan_to_num(frame[names].to_numpy(np.float64))[largest_loan]
+        loadings = np.nan_to_num(frame[names].to_numpy(np.float64))[riskiest_loan]
         book = replace(book, loadings=loadings, factors=tuple(name.removeprefix(LOADING) for name in names))
     if "rating" in frame:
         rating, ratings = _codes(frame["rating"])
-        book = replace(book, rating=rating[riskiest_loan], ratings=ratings)
+        if has_further_loans:
+            rating = rating[worst_rated_loans(frame, obligor, settings.ratings)]
+        book = replace(book, rating=rating, ratings=ratings)
     return book
+
+
+def _obligor_weights(weights: sparse.csr_array, obligor: Ints, share: Floats, rule: str) -> sparse.csr_array:
+    """Obligors × sectors, from loans × sectors and each loan's share of its obligor.
+
+    An obligor's *place* is a sector, or a row of sector weights. Under `weighted`, one with exposure in several
+    places gets their average. Any other gets its largest place, and among equals that which sorts first.
+    """
+    place = _places(weights)
+    holding = pd.factorize(obligor * (place.max() + 1) + place)[0]
+    share_in_place = np.bincount(holding, share)[holding]
+    largest_share = share_in_place[row_with_highest(obligor, share_in_place)]
+    is_largest = share_in_place >= largest_share[obligor] - SHARE_ROUNDING
+    chosen = row_with_highest(obligor, is_largest, -place)
+    if rule != "weighted":
+        return weights[chosen]
+    # An average of equal weights may be rounded away from them, by an amount that depends on the rows' order.
+    is_spread = np.isin(obligor, obligor[(place != place[chosen][obligor]) & (share > 0)])
+    is_chosen = np.isin(np.arange(len(obligor)), chosen)
+    average = sparse.csr_array((np.where(is_spread, share, is_chosen), (obligor, np.arange(len(obligor)))))
+    return sparse.csr_array(average @ weights).sorted_indices()
+
+
+def _places(weights: sparse.csr_array) -> Ints:
+    """A number for each row, the same for equal rows, and lower for more weight in the first sectors."""
+    if (np.diff(weights.indptr) == 1).all() and (weights.data == 1).all():
+        return np.asarray(weights.indices, dtype=np.int64)
+    if not weights.nnz:
+        return np.zeros(weights.shape[0], dtype=np.int64)
+    rows = pd.DataFrame(-weights.toarray())
+    return np.asarray(rows.groupby(list(rows.columns)).ngroup())
 
 
 def _numbers(frame: pd.DataFrame, name: str) -> Floats:
@@ -92,13 +133,16 @@ def _loan_arrays(frame: pd.DataFrame) -> tuple[Loans, tuple[str, ...]]:
     """The loans, and the collateral types that they name."""
     collateral, collateral_types = _codes(frame["collateral"]) if "collateral" in frame else (None, ())
     volatility = np.nan_to_num(_numbers(frame, "lgd_volatility")) if "lgd_volatility" in frame else np.zeros(0)
+    declared = [name for name, column in LOAN_COLUMNS.items() if column.term and name in frame]
+    terms = {name: _term(frame, name) for name in declared}
+    terms |= {name: _numbers(frame, name) for name in prefixed(frame, STRESSED)}
     loans = Loans(
         obligor=pd.factorize(frame["obligor_id"])[0],
         ead=_numbers(frame, "ead"),
         lgd=_numbers(frame, "lgd"),
         lgd_volatility=volatility if volatility.any() else None,
         collateral=collateral if collateral_types else None,
-        terms={name: _term(frame, name) for name, column in LOAN_COLUMNS.items() if column.term and name in frame},
+        terms=terms,
     )
     return loans, collateral_types
 
@@ -107,16 +151,6 @@ def _term(frame: pd.DataFrame, name: str) -> Floats:
     if choices := LOAN_COLUMNS[name].choices:
         return np.asarray(np.maximum(pd.Index(choices).get_indexer(frame[name]), 0), dtype=np.float64)
     return _numbers(frame, name)
-
-
-def _last_by(obligor: Ints, values: Floats) -> Ints:
-    """Each obligor's loan with the highest value."""
-    highest = np.full(obligor.max() + 1, -np.inf)
-    np.maximum.at(highest, obligor, values)
-    rows = np.flatnonzero(values == highest[obligor])
-    chosen = np.empty(len(highest), dtype=np.int64)
-    chosen[obligor[rows]] = rows
-    return chosen
 
 
 def loan_weights(frame: pd.DataFrame) -> tuple[sparse.csr_array, tuple[str, ...]]:

@@ -19,6 +19,7 @@ from lossflow.ingest.tables.matrices import read_rating_scale
 from lossflow.ingest.tables.obligors import make_book, note_conflicts
 from lossflow.ingest.tables.periods import read_moments
 from lossflow.ingest.tables.portfolio import Portfolio
+from lossflow.ingest.tables.ratings import rating_readings
 from lossflow.models.core.parameters import Parameters
 from lossflow.notes import Note, distinct, reading
 from lossflow.schemas.inputs import PortfolioSettings
@@ -63,6 +64,8 @@ def validate_snapshot(
     scale = dict(settings.ratings)
     if settings.ratings_file is not None:
         scale = read_rating_scale(settings.ratings_file, sources, table.readings) | scale
+    # The portfolio keeps these settings, and needs the whole scale to order an obligor's ratings after an edit.
+    settings = settings.model_copy(update={"ratings": scale})
     read = read_loans(table, settings, scale, parameters, calibration)
     note_conflicts(read, pd.factorize(read.loans["obligor_id"])[0])
     rejected, held_ead = _quarantine(read) if table.problems else (pd.DataFrame(), pd.Series(dtype=np.float64))
@@ -80,7 +83,11 @@ def validate_snapshot(
         as_of=read.as_of,
         currency=" ".join(filter(None, (read.currency, read.scale))) or None,
         reconciliation=_reconcile(read, held_ead),
-        readings=distinct(table.readings, _obligor_readings(loans["obligor_id"], len(book))),
+        readings=distinct(
+            table.readings,
+            _obligor_readings(loans["obligor_id"], len(book)),
+            rating_readings(loans, book.loans.obligor),
+        ),
         rejected=rejected,
         rating_scale=scale,
         headers=read.headers,

@@ -1,9 +1,9 @@
-"""Rating spellings: S&P's and Moody's name the same notches."""
+"""Rating spellings and the agencies' order: S&P and Moody's name the same notches."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Mapping
 
 from lossflow.models.core.names import name_key
 
@@ -17,6 +17,12 @@ _COMMON_SPELLING = {
 }
 # Moody's Ca has no notches. Selective and restricted default count as default.
 _COMMON_SPELLING |= {"ca": "cc", "sd": "d", "rd": "d", "default": "d"}
+
+# The performing notches from the best to the worst, as keys in S&P's spelling.
+_AGENCY_ORDER = ("aaa", *(grade + notch for grade in _GRADES.values() for notch in ("+", "", "-")), "cc", "c")
+# Internal scales use these too, in an order of their own: A, B2, C.
+_PLAIN_LETTER = re.compile(r"[abc]\d?")
+_UNRATED = {"", "-", "nr", "n.r.", "n/r", "wr", "wd", "na", "n.a.", "n/a", "none", "unrated", "notrated", "withdrawn"}
 
 _DASHES = re.compile("[−–—‐]")
 _MARKS = re.compile(
@@ -39,12 +45,49 @@ def find_rating(rating: str, scale: Iterable[str]) -> str | None:
 
     None if the scale lacks the rating, or has several other spellings of it.
     """
+    names = list(scale)
+    if rating in names:
+        # Case alone tells Moody's Aaa from S&P's AAA, and a scale may give both.
+        return rating
     key = rating_key(rating)
-    name_of_key = {rating_key(name): name for name in scale}
+    name_of_key = {rating_key(name): name for name in names}
     if key in name_of_key:
         return name_of_key[key]
     alike = [name for own_key, name in name_of_key.items() if _common_spelling(own_key) == _common_spelling(key)]
     return alike[0] if len(alike) == 1 else None
+
+
+def mapped_rating(rating: str, rating_map: Mapping[str, str], scale: Iterable[str]) -> str:
+    """The rating after `rating_map`, in the scale's spelling if the scale has it."""
+    mapped = rating_map.get(find_rating(rating, rating_map) or "", rating)
+    return find_rating(mapped, scale) or mapped
+
+
+def is_unrated(rating: str) -> bool:
+    """Whether it is blank, or says that there is no rating, as NR and WR do."""
+    return rating_key(rating) in _UNRATED
+
+
+def is_default(rating: str) -> bool:
+    """Whether it is an agency's name for default."""
+    return _common_spelling(rating_key(rating)) == "d"
+
+
+def is_moodys(rating: str) -> bool:
+    """Whether it is spelt as only Moody's does."""
+    key = rating_key(rating)
+    return rating in ("Aaa", "Aa") or _common_spelling(key) != key
+
+
+def agency_notch(rating: str) -> int | None:
+    """The notches below AAA, or None if it is no performing grade of S&P's or Moody's."""
+    key = _common_spelling(rating_key(rating))
+    return _AGENCY_ORDER.index(key) if key in _AGENCY_ORDER else None
+
+
+def uses_agency_grades(scale: Collection[str]) -> bool:
+    """Whether a scale has a grade such as BBB, Baa1 or B+, which marks it as the agencies'."""
+    return any(agency_notch(name) is not None and not _PLAIN_LETTER.fullmatch(rating_key(name)) for name in scale)
 
 
 def _common_spelling(key: str) -> str:

@@ -1,0 +1,119 @@
+"""What a scenario does to rating migration: a downgrade changes an obligor's row, and a fall in assets its thresholds.
+
+The result is written into the loans as terms, which stand for a row of the transition matrix for each obligor.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from lossflow.analysis.calculation import Position
+from lossflow.models.core import wording
+from lossflow.models.core.arrays import Bools, Floats
+from lossflow.models.core.book import WEIGHT_ROUNDING
+from lossflow.models.formulas.migration import (
+    Outcomes,
+    Prospects,
+    matrix_rows,
+    migration_section,
+    outcomes_of,
+    prospects_of,
+)
+from lossflow.models.scenarios.shocks import chances_below, partly, shift_threshold, transitions_given_survival
+from lossflow.notes import Note, reading
+
+
+@dataclass(frozen=True, eq=False)
+class RatingThresholds:
+    """The obligors that `migrate`, and the probability that each ends `below` each performing rating.
+
+    `spared_below` is the same for the part of an obligor that a downgrade did not hit.
+    """
+
+    position: Position
+    migrate: Bools
+    prospects: Prospects
+    below: Floats
+    spared_below: Floats
+
+    @classmethod
+    def after(
+        cls, position: Position, loans: pd.DataFrame, shift: Floats, loan_share: Floats, obligor_share: Floats
+    ) -> RatingThresholds:
+        """The thresholds after a downgrade, a PD multiplier and a shift. Each probability moves as a PD does.
+
+        Parameters
+        ----------
+        position : Position
+            Before the scenario.
+        loans : DataFrame
+            Its loans after the downgrade and the whole multiplier.
+        shift : ndarray of shape (obligors,)
+            In standard deviations.
+        loan_share, obligor_share : ndarray
+            How much of each lies in the shocked sectors. One loan's downgrade can lower its whole obligor's rating.
+        """
+        migration = migration_section(position.parameters)
+        migrate = position.book.may_migrate
+        book = position.book.select(migrate)
+        edited = position.portfolio.with_loans(loans).book.select(migrate)
+        old = prospects_of(book, migration)
+        current = prospects_of(edited, migration).current
+        is_downgraded = current != old.current
+        rows = np.where(is_downgraded[:, None], matrix_rows(current, migration), old.transitions)
+
+        largest_loan_share = np.zeros(len(migrate))
+        np.maximum.at(largest_loan_share, position.book.loans.obligor, loan_share)
+        hit = largest_loan_share[migrate]
+        hit[hit > 1 - WEIGHT_ROUNDING] = 1
+        downgraded_share = np.where(is_downgraded, hit, old.downgraded_share)
+
+        def shocked(transitions: Floats) -> Floats:
+            in_full = shift_threshold(chances_below(transitions, edited.pd), shift[migrate, None])
+            return partly(chances_below(transitions, book.pd), in_full, obligor_share[migrate, None])
+
+        prospects = Prospects(current, old.valued_in, downgraded_share, rows, old.spared_transitions)
+        return cls(position, migrate, prospects, shocked(rows), shocked(old.spared_transitions))
+
+    def moved_by(self, pd_shock: Callable[[Floats, sparse.csr_array], Floats]) -> RatingThresholds:
+        """Apply to every threshold a function of PDs and their sector weights."""
+        weights = self.position.book.weights[np.flatnonzero(self.migrate)]
+
+        def moved(below: Floats) -> Floats:
+            return np.column_stack([pd_shock(column, weights) for column in below.T])
+
+        return replace(self, below=moved(self.below), spared_below=moved(self.spared_below))
+
+    def written_into(self, loans: pd.DataFrame) -> pd.DataFrame:
+        """The loans with their obligors' transitions given survival. Default stays a matter of their PDs."""
+        prospects = replace(
+            self.prospects,
+            transitions=transitions_given_survival(self.below, self.prospects.transitions),
+            spared_transitions=transitions_given_survival(self.spared_below, self.prospects.spared_transitions),
+        )
+        terms = prospects.as_terms(migration_section(self.position.parameters))
+        columns = {}
+        for name, values in terms.items():
+            by_obligor = np.full(len(self.migrate), np.nan)
+            by_obligor[self.migrate] = values
+            columns[name] = by_obligor[self.position.book.loans.obligor]
+        return loans.assign(**columns)
+
+
+def stressed_outcomes(position: Position) -> Outcomes:
+    """Those of the obligors that have exposure and have not defaulted."""
+    return outcomes_of(position.book.select(position.book.may_migrate), position.parameters)
+
+
+def immediate_loss_reading(stressed: Position) -> Note:
+    amount = wording.about(stressed_outcomes(stressed).immediate_loss.sum())
+    return reading(
+        "downgrade_loses_at_once",
+        f"The downgrade loses {amount} in value at once. Expected loss, VaR and ES include it, and the year's "
+        "migration starts from the new ratings.",
+    )

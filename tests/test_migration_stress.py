@@ -1,0 +1,179 @@
+"""Stresses under rating migration, against edited files and direct simulation."""
+
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+import pytest
+from books import MIGRATION, SCALE, case
+from helpers import PARAMS, book, one_sector
+from pytest import approx
+from scipy import special
+
+import lossflow
+
+ENGINES = ["migration", "migration-analytic"]
+RATINGS = MIGRATION["ratings"]
+MATRIX = pd.DataFrame(MIGRATION["transitions"]).T.reindex(columns=RATINGS).fillna(0)
+VALUE = np.exp(-MIGRATION["duration"] * pd.Series(MIGRATION["spreads"]))
+RHO = 0.2
+
+
+def position_of(frame, migration=MIGRATION, params=None, **portfolio):
+    params = {**(params or one_sector(0.6, RHO)), "migration": migration}
+    config = {"portfolio": {"ratings": SCALE, **portfolio}}
+    return lossflow.load(frame, params, config=config, levels=[0.99], scenarios=20_000)
+
+
+def bonds(ratings=("A", "BBB", "BB", "B"), each=10, **columns):
+    rating = np.repeat(ratings, each)
+    return book(np.linspace(80, 120, len(rating)), [SCALE[name] for name in rating], lgd=0.5, rating=rating, **columns)
+
+
+def at_or_below(matrix):
+    return matrix.iloc[:, ::-1].cumsum(axis=1).iloc[:, ::-1].clip(upper=1).round(14)
+
+
+def with_thresholds_moved(frame, move, share=1):
+    """The book and the matrix as a user would edit them. `move` takes the thresholds, in standard deviations."""
+    before = at_or_below(MATRIX)
+    after = (1 - share) * before + share * special.ndtr(move(special.ndtri(before)))
+    matrix = after - after.shift(-1, axis=1, fill_value=0)
+    migration = {**MIGRATION, "transitions": matrix.clip(lower=0).to_dict("index")}
+    return frame.assign(pd=frame.rating.map(matrix["D"])), migration
+
+
+def assert_same(result, expected, certain_loss=0):
+    """The simulations may draw different numbers, and each grid is within 0.1%."""
+    assert result.expected_loss == approx(expected.expected_loss + certain_loss, rel=1e-9)
+    own, other = result.levels[0], expected.levels[0]
+    assert own.es == approx(other.es + certain_loss, rel=2e-3, abs=4 * np.hypot(own.es_se or 0, other.es_se or 0))
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize(
+    ("shock", "shift"),
+    [
+        ({"threshold_shift": 0.465}, 0.465),
+        ({"threshold_shift": -0.3}, -0.3),
+        (
+            {"firm": {"asset_mean": 100, "asset_variance": 400, "rate": 0.05, "productivity_change": -0.1}},
+            -np.log(0.9) / np.log(1.04) ** 0.5,
+        ),
+    ],
+)
+def test_a_fall_in_assets_moves_every_threshold(engine, shock, shift):
+    edited = position_of(*with_thresholds_moved(bonds(), lambda threshold: threshold + shift))
+    assert_same(lossflow.stress(position_of(bonds()), engine=engine, **shock).stressed, edited.calc(engine))
+
+
+def test_an_obligor_partly_in_a_shocked_sector_moves_by_its_share():
+    frame = bonds(w_a=0.3, w_b=0.5).drop(columns="sector")
+    edited = position_of(*with_thresholds_moved(frame, lambda threshold: threshold + 0.5, share=0.3), PARAMS)
+    found = lossflow.stress(position_of(frame, params=PARAMS), engine=ENGINES[1], threshold_shift=0.5, sectors=["a"])
+    assert_same(found.stressed, edited.calc(ENGINES[1]))
+
+
+def test_a_macro_scenario_moves_every_threshold(write):
+    macro = {
+        "drivers": {"jobless": {"transform": "level", "mean": 5, "last_level": 5}},
+        "sectors": {"a": {"slopes": {"jobless": 0.1}, "variance": 0.21, "residual_variance": 0.05}},
+        "last_year": 2024,
+    }
+    position = position_of(bonds(), params={**one_sector(0.6, RHO), "macro": macro})
+    path = write("path.csv", "year,jobless\n2025,7\n2026,11\n2027,6\n")
+    found = lossflow.stress(position, engine=ENGINES[1], macro_file=str(path))
+    edited = position_of(*with_thresholds_moved(bonds(), lambda threshold: (1.1 * threshold + 0.6) / 1.05**0.5))
+    assert_same(found.stressed, edited.calc(ENGINES[1]))
+    assert found.macro.expected_loss_by_year["2026"] == approx(found.stressed.expected_loss)
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_a_downgrade_is_a_loss_at_once_and_a_year_from_the_new_rating(engine):
+    frame = bonds()
+    lower = frame.rating.map(dict(pairwise(RATINGS)))
+    worth = frame.ead * lower.map(VALUE) / frame.rating.map(VALUE)
+    recovery = frame.ead * (1 - frame.lgd)
+    edited = position_of(frame.assign(rating=lower, pd=lower.map(SCALE), ead=worth, lgd=1 - recovery / worth))
+    stressed = lossflow.stress(position_of(frame), engine=engine, downgrade=1).stressed
+    assert_same(stressed, edited.calc(engine), certain_loss=(frame.ead - worth).sum())
+    parts = stressed.contributions()
+    assert (parts.expected_loss.sum(), parts.es.sum()) == approx((stressed.expected_loss, stressed.levels[0].es))
+
+
+@pytest.mark.parametrize("share", [1, 0.4])
+def test_a_downgrade_with_a_shift_against_direct_simulation(share):
+    frame = bonds(["BB"], 30, w_a=share, w_b=1 - share, asset_correlation=RHO).drop(columns="sector")
+    position = position_of(frame, params={**PARAMS, "factor_correlation": 1})
+    stressed = lossflow.stress(position, engine="migration", downgrade=1, sectors=["a"]).stressed
+    stressed = lossflow.stress(stressed.position, engine="migration", threshold_shift=0.2).stressed
+
+    rng = np.random.default_rng(0)
+    draws = 200_000
+    assets = RHO**0.5 * rng.standard_normal((draws, 1)) + (1 - RHO) ** 0.5 * rng.standard_normal((draws, 30)) - 0.2
+    pd_after = share * SCALE["B"] + (1 - share) * SCALE["BB"]
+    loss_in_rating = np.append(0.5, 1 - VALUE[::-1] / VALUE["BB"])
+    losses = np.zeros(draws)
+    for start, part in (("B", share), ("BB", 1 - share)):
+        given_survival = MATRIX.loc[start].to_numpy()[-2::-1] / (1 - SCALE[start])
+        cumulative = np.cumsum([pd_after, *(1 - pd_after) * given_survival])[:-1].round(14)
+        losses += part * loss_in_rating[np.searchsorted(special.ndtri(cumulative), assets)] @ frame.ead.to_numpy()
+    assert stressed.expected_loss == approx(losses.mean(), abs=4 * losses.std() / draws**0.5)
+    # The direct figure's own error, from 2,000 scenarios in the tail, is about 0.3%.
+    assert stressed.levels[0].es == approx(np.sort(losses)[-draws // 100 :].mean(), rel=0.015)
+
+
+def test_a_larger_share_of_a_downgrade_costs_more():
+    def es(share):
+        position = position_of(bonds(w_a=share, w_b=1 - share).drop(columns="sector"), params=PARAMS)
+        found = lossflow.stress(position, engine=ENGINES[1], downgrade=2, sectors=["a"])
+        return found.stressed.levels[0].es - found.base.levels[0].es
+
+    assert 0 < es(0.1) < es(0.5) < es(0.9) < es(1)
+
+
+def test_a_downgrade_within_a_row_of_the_matrix_moves_only_the_pd():
+    settings = {"ratings": {"BBB": 0.004, "BBB-": 0.007, "BB+": 0.01}, "rating_map": {"BBB-": "BBB"}}
+    position = position_of(bonds(["BBB"]), **settings)
+    found = lossflow.stress(position, engine=ENGINES[1], downgrade=1)
+    assert_same(found.stressed, position_of(bonds(["BBB"]).assign(pd=0.007)).calc(ENGINES[1]))
+    assert "downgrade_within_row" in [note.code for note in found.warnings]
+    with pytest.raises(lossflow.InputError, match=r"no row for 'BB\+'"):
+        lossflow.stress(position, engine=ENGINES[1], downgrade=2)
+
+
+def test_without_a_scale_a_notch_is_a_row_of_the_matrix():
+    with_scale, without = (
+        lossflow.stress(position_of(bonds(), ratings=scale), engine=ENGINES[1], downgrade=1) for scale in (SCALE, {})
+    )
+    assert without.stressed.levels == with_scale.stressed.levels
+
+
+def test_no_rating_is_worth_less_than_the_recovery():
+    result = position_of(book([100.0], 0.06, lgd=0.1, rating="B")).calc(ENGINES[1])
+    uncapped = 100 * (1 - VALUE / VALUE["B"])
+    assert result.expected_loss == approx(0.6 + MATRIX.loc["B"][:-1] @ uncapped.clip(upper=10))
+    [said] = [note for note in result.warnings if note.code == "value_floored_at_recovery"]
+    assert f"{0.06 * (uncapped['CCC'] - 10):.4g}" in said
+
+
+def test_values_out_of_order_are_said():
+    migration = {**MIGRATION, "spreads": {**MIGRATION["spreads"], "BB": 0.01}}
+    assert "values_not_in_order" in [note.code for note in position_of(bonds(), migration).calc(ENGINES[1]).warnings]
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_a_higher_pd_never_helps_where_a_downgrade_would_cost_more_than_default(engine):
+    position = position_of(bonds(["B"], 100, duration=8).assign(lgd=0.05))
+    results = [lossflow.stress(position, engine=engine, pd_multiplier=size).stressed for size in (1, 2, 4)]
+    figures = [[result.expected_loss, result.levels[0].var, result.levels[0].es] for result in results]
+    assert (np.diff(figures, axis=0) > 0).all()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_higher_pds_and_thresholds_lower_no_obligors_mean_loss(seed):
+    position = case(seed, 25, without=["loadings"]).load(levels=[0.99])
+    base = position.calc(ENGINES[1]).contributions().expected_loss
+    for shock in ({"pd_multiplier": 1.5}, {"threshold_shift": 0.2, "sectors": ["a"]}):
+        stressed = lossflow.stress(position, engine=ENGINES[1], **shock).stressed
+        assert (stressed.contributions().expected_loss >= base - 1e-9).all()
