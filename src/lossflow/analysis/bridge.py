@@ -9,18 +9,19 @@ import numpy as np
 import pandas as pd
 
 from lossflow.analysis.calculation import Position
-from lossflow.errors import InputError
+from lossflow.errors import InputError, Problem
 from lossflow.ingest.tables.joining import stacked
 from lossflow.ingest.tables.obligors import prefixed
 from lossflow.ingest.tables.portfolio import value_term
 from lossflow.models.core.arrays import Bools, Floats, Ints, sum_by
 from lossflow.models.core.names import name_key
+from lossflow.models.formulas.migration import has_row, migration_section
 from lossflow.schemas.loans import LOADING, LOAN_COLUMNS, WEIGHT, contract
 
 OLD, NEW = 0, 1
 ABSENT = -1
 UNMATCHED = -1
-# What a loan loses for each unit of EAD.
+# What a loan loses for each unit of EAD. Under migration, its duration and value columns join these.
 SEVERITY_COLUMNS = ("lgd", "collateral", "lgd_volatility")
 
 
@@ -65,13 +66,11 @@ class Bridge:
         loans = loans.assign(obligor_id=obligor).astype(labels)
         first_row = np.full((2, len(ids)), ABSENT)
         first_row[side, obligor] = np.arange(len(loans))
-        severity_columns = [name for name in SEVERITY_COLUMNS if name in loans]
-        severity = _combinations(loans, severity_columns)
-        facility = _facilities(loans, side, severity)
+        value_columns = [name for name in loans if name in SEVERITY_COLUMNS or contract(name) is None]
+        values = _combinations(loans, value_columns)
+        facility = _facilities(loans, side, values)
         count = int(facility.max(initial=-1)) + 1
         facility_ead = sum_by(side * count + facility, loans["ead"].to_numpy(), 2 * count).reshape(2, count)
-        value_columns = [name for name in loans if contract(name) is None]
-        values = _combinations(loans, [*severity_columns, *value_columns])
         kinds_of_value = pd.Series(values).groupby(facility).nunique().to_numpy()
         revalued = (kinds_of_value > 1) & (facility_ead > 0).all(axis=0)
         return cls(loans, side, obligor, facility, first_row, facility_ead, revalued)
@@ -130,6 +129,25 @@ class Bridge:
         return loans.drop(columns=unheld_sectors[: len(prefixed(loans, WEIGHT)) - 1])
 
 
+def refuse_ratings_without_rows(before: Position, after: Position) -> None:
+    """Under migration, the books in between hold each snapshot's ratings against the other's transition matrix."""
+    problems = []
+    for own, other, own_name, other_name in ((before, after, "earlier", "later"), (after, before, "later", "earlier")):
+        book = own.book
+        matrix = migration_section(other.parameters)
+        if book.rating is None:
+            continue
+        held = np.unique(book.rating[book.may_migrate & (book.rating >= 0)])
+        if missing := [f"'{book.ratings[code]}'" for code in held if not has_row(book.ratings[code], matrix)]:
+            message = (
+                f"the {own_name} book holds {', '.join(missing)}, for which the {other_name} transition matrix has "
+                "no row, so the change cannot be split"
+            )
+            problems.append(Problem(message, "Map the ratings with portfolio.rating_map, or use one matrix for both"))
+    if problems:
+        raise InputError(problems)
+
+
 def _modelled_loans(position: Position, spelling: dict[str, str]) -> pd.DataFrame:
     """The loans that have exposure, each with its obligor's PD, rating and sectors, and only the columns that count."""
     book, stated = position.book, position.loans
@@ -159,37 +177,41 @@ def _modelled_loans(position: Position, spelling: dict[str, str]) -> pd.DataFram
 
 
 def _combinations(loans: pd.DataFrame, columns: Sequence[str]) -> Ints:
-    """A number for each row, the same for rows that agree in these columns. A blank weight is a weight of 0."""
+    """A number for each row, the same for rows that agree in these columns. A blank weight is a weight of 0.
+
+    The numbers rise with the values, so they do not depend on the order of the rows.
+    """
     if not columns:
         return np.zeros(len(loans), dtype=np.int64)
     zero_if_blank = [name for name in columns if name.startswith((WEIGHT, LOADING)) or name == "lgd_volatility"]
     values = loans[list(columns)].fillna(dict.fromkeys(zero_if_blank, 0))
-    return np.asarray(values.groupby(list(columns), sort=False, dropna=False, observed=True).ngroup())
+    return np.asarray(values.groupby(list(columns), dropna=False, observed=True).ngroup())
 
 
-def _facilities(loans: pd.DataFrame, side: Ints, severity: Ints) -> Ints:
+def _facilities(loans: pd.DataFrame, side: Ints, values: Ints) -> Ints:
     """Pair each old loan with the new one that is the same loan, and number the pairs and the loans left over.
 
-    Where both snapshots have loan ids, those decide. Otherwise an obligor's loans are paired if they agree in both
-    EAD and LGD, then in LGD, then in EAD, and all that it has left count as one facility.
+    `values` numbers the loans by what they lose for each unit of EAD. Where both snapshots have loan ids, those
+    decide. Otherwise an obligor's loans are paired if they agree in both EAD and values. Of the rest, all with the
+    same values are one facility if both snapshots have some. Then loans are paired by EAD, and all that the obligor
+    has left count as one facility.
     """
-    keys = pd.DataFrame(
-        {"obligor": loans["obligor_id"], "severity": severity, "ead": loans["ead"], "lgd": loans["lgd"]}
-    )
+    keys = pd.DataFrame({"obligor": loans["obligor_id"], "values": values, "ead": loans["ead"], "side": side})
     has_id = (loans["loan_id"] != "").to_numpy() if "loan_id" in loans else np.zeros(len(loans), dtype=bool)
     facility = np.full(len(loans), UNMATCHED)
     if has_id[side == OLD].any() and has_id[side == NEW].any():
         facility[has_id] = _combinations(loans[has_id], ["obligor_id", "loan_id"])
     has_several = np.bincount(keys["obligor"] * 2 + side)[keys["obligor"] * 2 + side] > 1
     needs_pairing = np.isin(keys["obligor"], keys["obligor"][has_several])
-    for agreeing in (["severity", "ead"], ["severity"], ["ead"]):
-        # Sorted, so that the largest pairs with the largest whatever the order of the rows.
-        free = keys[(facility == UNMATCHED) & needs_pairing].sort_values(["ead", "lgd"], ascending=False)
-        kind = _combinations(free, ["obligor", *agreeing])
-        rank = free.groupby([kind, side[free.index]]).cumcount()
-        pair = _combinations(pd.DataFrame({"kind": kind, "rank": rank}), ["kind", "rank"])
-        is_paired = np.bincount(pair)[pair] == 2
-        facility[free.index[is_paired]] = facility.max() + 1 + pair[is_paired]
+    for agreeing in (["values", "ead"], ["values"], ["ead"]):
+        # Sorted, so that loans of one size pair in the order of their LGDs whatever the order of the rows.
+        free = keys[(facility == UNMATCHED) & needs_pairing].sort_values("values")
+        match = _combinations(free, ["obligor", *agreeing])
+        if "ead" in agreeing:
+            rank = free.groupby([match, "side"]).cumcount()
+            match = _combinations(pd.DataFrame({"match": match, "rank": rank}), ["match", "rank"])
+        is_on_both_sides = np.isin(match, np.intersect1d(match[free["side"] == OLD], match[free["side"] == NEW]))
+        facility[free.index[is_on_both_sides]] = facility.max(initial=UNMATCHED) + 1 + match[is_on_both_sides]
     left = facility == UNMATCHED
     facility[left] = facility.max(initial=UNMATCHED) + 1 + keys["obligor"][left]
     return np.asarray(pd.factorize(facility)[0])
