@@ -24,7 +24,7 @@ from lossflow.models.core.job import Job
 from lossflow.models.core.parameters import Parameters
 from lossflow.models.core.results import Allocation, Curve, Result, Risk
 from lossflow.models.formulas import latent
-from lossflow.models.formulas.irb import IRB_CLASSES, irb_capital
+from lossflow.models.formulas.irb import IRB_CLASSES, LARGE_FIRM_SALES, STANDARD_MATURITY, irb_capital
 from lossflow.models.formulas.loadings import factor_model
 from lossflow.notes import Note, warning
 from lossflow.records import plain
@@ -52,8 +52,6 @@ NOTICEABLE_ADJUSTMENT = 0.05
 
 # A loan without IRB terms is a corporate one, at the maturity and sales from which Basel's adjustments are measured.
 DEFAULT_IRB_CLASS = IRB_CLASSES.index("corporate")
-DEFAULT_MATURITY_YEARS = 2.5
-DEFAULT_ANNUAL_SALES = 50
 
 
 @dataclass(frozen=True)
@@ -189,7 +187,7 @@ def _irb_capital(book: Book) -> float:
         return np.nan_to_num(loans.terms.get(name, np.array(default)), nan=default)
 
     irb_class = np.array(IRB_CLASSES)[term("irb_class", DEFAULT_IRB_CLASS).astype(np.int64)]
-    maturity_years = term("maturity_years", DEFAULT_MATURITY_YEARS)
-    annual_sales = term("annual_sales", DEFAULT_ANNUAL_SALES)
+    maturity_years = term("maturity_years", STANDARD_MATURITY)
+    annual_sales = term("annual_sales", LARGE_FIRM_SALES)
     capital_rate = irb_capital(book.pd[loans.obligor], loans.lgd, irb_class, maturity_years, annual_sales)
     return float(capital_rate @ loans.ead)
