@@ -4,10 +4,12 @@ A CreditRisk+ figure passes through these modules in order.
 
 moments      UL in closed form, and the one severity factor that keeps it
 background   gamma factors fitted to the sector covariance, for the engine that uses several
+defaulted    the loss on loans that have already defaulted, where it moves with their collateral
+states       the book in each state of the economy, for the engine that mixes them
 claims       the loss as streams of defaults, with `random_sizes` for an obligor's own LGD risk
 solver       chooses grids, with `chernoff` for their length and `exact_unit` for a step without error
 lattice      the distribution on one grid, by FFT; `grid` puts losses on it, and `panjer` checks it
-tail         VaR and ES from that distribution
+tail         VaR and ES from that distribution, with `recovery_tail` to add the defaulted loans to it
 euler        their contributions by obligor
 outcome      the figures and warnings that the engines share
 

@@ -32,6 +32,7 @@ class _BinnedStream(NamedTuple):
     variance: float
     upper_edge: Floats
     expected_loss: Floats
+    is_certain: bool
 
 
 class ChernoffBound:
@@ -83,7 +84,7 @@ def _binned(stream: Stream) -> _BinnedStream:
     expected_loss = sum_by(bin_number - first_bin, stream.size * stream.intensity, 1)
     used = np.flatnonzero(expected_loss > 0)
     upper_edge = np.exp2((used + first_bin) / BINS_PER_DOUBLING)
-    return _BinnedStream(stream.variance, upper_edge, expected_loss[used])
+    return _BinnedStream(stream.variance, upper_edge, expected_loss[used], stream.is_certain)
 
 
 def _cumulant_bound(stream: _BinnedStream, t: Floats, unit: float) -> Floats:
@@ -95,6 +96,8 @@ def _cumulant_bound(stream: _BinnedStream, t: Floats, unit: float) -> Floats:
     size = stream.upper_edge + unit
     intensity = stream.expected_loss / size
     poisson_cumulant: Floats = (np.expm1(np.outer(t, size)) * intensity).sum(axis=1)
+    if stream.is_certain:
+        return np.log1p(poisson_cumulant)  # log Q(exp t), since Q(1) is 1
     if stream.variance <= 0:
         return poisson_cumulant
     converges = stream.variance * poisson_cumulant < 1

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
+import numpy as np
+
 from lossflow.models.analytic.random_sizes import RandomSizes
 from lossflow.models.core.arrays import Floats, Ints
 from lossflow.models.formulas.severity import SeverityFactor
@@ -28,6 +30,9 @@ class Stream:
         The expected number of defaults of each size. The portfolio polynomial is Q(z) = Σ intensity·z^size.
     collect : function, from array (sizes,) to array (members,)
         Takes a value for each size, and gives each member the sum of its own intensities times those values.
+    is_certain : bool
+        Whether the stream is exactly one default, of intensity 1, in place of a random number of them. Its
+        generating function is then Q(z) itself.
     """
 
     variance: float
@@ -35,6 +40,19 @@ class Stream:
     size: Floats
     intensity: Floats
     collect: Callable[[Floats], Floats]
+    is_certain: bool = False
+
+
+@dataclass(frozen=True)
+class RecoveryRisk:
+    """The uncertain loss Y = amount × factor of the loans that have already defaulted.
+
+    `score_correlation` is that of the factor's normal score with the score of the performing loans' severity factor.
+    """
+
+    amount: float
+    factor: SeverityFactor
+    score_correlation: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,12 +67,19 @@ class LossModel:
         Closed forms for the loss before the severity factor scales it. The grid is checked against them.
     severity : SeverityFactor or None
         Λ in Kurth et al., eq. 7.
+    recovery : RecoveryRisk or None
+        A loss that is added after the severity factor has scaled the streams.
     """
 
     states: Callable[[], Iterable[tuple[float, list[Stream]]]]
     mean: float
     variance: float
     severity: SeverityFactor | None = None
+    recovery: RecoveryRisk | None = None
+
+    @property
+    def mean_with_recovery(self) -> float:
+        return self.mean + self.recovery.amount if self.recovery else self.mean
 
     @staticmethod
     def of_streams(
@@ -97,3 +122,11 @@ def make_stream(
 def fixed_size_stream(variance: float, members: Ints | slice, size: Floats, intensity: Floats) -> Stream:
     """A stream in which each member has one size."""
     return Stream(variance, members, size, intensity, collect=lambda values: intensity * values)
+
+
+def certain_stream(members: Ints | slice, loss: Floats) -> Stream:
+    """The members' certain losses, as one default of their total size. That total is above 0."""
+    total = float(loss.sum())
+    return Stream(
+        0.0, members, np.array([total]), np.ones(1), collect=lambda values: values * loss / total, is_certain=True
+    )

@@ -15,8 +15,9 @@ from typing import NamedTuple
 import numpy as np
 
 from lossflow.models.analytic.grid import grid_position
+from lossflow.models.analytic.recovery_tail import RecoveryTail
 from lossflow.models.analytic.solver import Figure, Solution
-from lossflow.models.analytic.tail import GridTail, SeverityTail
+from lossflow.models.analytic.tail import GridTail, SmoothTail
 from lossflow.models.core.arrays import Floats, Ints
 
 # VaR on a grid moves in steps, so its slope is that of the mean quantile over ±5% of the tail probability.
@@ -94,6 +95,17 @@ def tail_contributions(solution: Solution, expected_loss: Floats) -> Contributio
     return Contributions(var=at_var, es=(expected_loss - outside_tail) / tail_probability[:, None])
 
 
+def recovery_contributions(solution: Solution) -> Contributions:
+    """E[Y | L = VaR] and E[Y | L in the tail] for the recovery risk Y, as levels × 1. Without Y they are 0."""
+    at_var = np.zeros((len(solution.figures), 1))
+    in_tail = np.zeros_like(at_var)
+    for row, figure in enumerate(solution.figures):
+        if isinstance(figure.tail, RecoveryTail):
+            at_var[row] = figure.tail.recovery_at(figure.var)
+            in_tail[row] = figure.tail.recovery_beyond(figure.var) / (1 - figure.level)
+    return Contributions(at_var, in_tail)
+
+
 def with_matched_parameter(contributions: Contributions, slopes: Slopes, euler_derivative: Floats) -> Contributions:
     """Add ∂figure/∂θ · ν_i·∂θ/∂ν_i for a parameter θ that is matched to the book.
 
@@ -116,9 +128,10 @@ def severity_variance_slopes(solution: Solution) -> Slopes:
     """The derivatives of VaR and ES by the severity factor's variance δ², as central differences."""
 
     def shortfall_slope(tail: GridTail, loss: float) -> float:
-        if not isinstance(tail, SeverityTail):
+        severity = tail.lattice.model.severity
+        if severity is None or not isinstance(tail, SmoothTail):
             return 0.0
-        variance = tail.factor.variance
+        variance = severity.variance
         step = SEVERITY_STEP * variance
         raised = tail.with_severity_variance(variance + step).shortfall_below(loss, tail.lattice.pmf)
         lowered = tail.with_severity_variance(variance - step).shortfall_below(loss, tail.lattice.pmf)

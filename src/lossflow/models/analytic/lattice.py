@@ -114,13 +114,19 @@ class Lattice:
             fits_in_cache = points_to_cache <= CACHED_POINTS
             log_pgf = np.zeros_like(pgf)
             exponents = []
+            certain_pgfs = []
             for stream in streams:
                 exponent, banding_variance = self._exponent(stream)
                 self.banding_variance += probability * banding_variance
-                log_pgf += _log_pgf(exponent, stream.variance)
+                if stream.is_certain:
+                    certain_pgfs.append(1 + exponent)  # it can be 0, and then has no logarithm
+                else:
+                    log_pgf += _log_pgf(exponent, stream.variance)
                 if fits_in_cache:
                     exponents.append(exponent)
             weighted_pgf: Complexes = np.exp(log_pgf + math.log(probability))
+            for certain_pgf in certain_pgfs:
+                weighted_pgf *= certain_pgf
             pgf += weighted_pgf
             if fits_in_cache:
                 self._cache.append(_StateTransforms(weighted_pgf, exponents))
@@ -148,25 +154,39 @@ class Lattice:
         return damped if self._damping is None else damped / self._damping
 
     def _stream_transforms(self) -> Iterator[tuple[Stream, Complexes, Complexes]]:
-        """Each stream with its exponent, and its state's generating function times the state's probability."""
+        """Each stream with its exponent, and its state's generating function times the state's probability.
+
+        A certain stream comes with the generating function of the state's other streams.
+        """
         for index, (probability, streams) in enumerate(self.model.states()):
+            for stream in streams:
+                if stream.is_certain:
+                    exponent, _ = self._exponent(stream)
+                    others = [other for other in streams if other is not stream]
+                    yield stream, exponent, self._weighted_pgf(probability, others)
             if self._cache:
                 state = self._cache[index]
                 for stream, exponent in zip(streams, state.exponents, strict=True):
-                    yield stream, exponent, state.weighted_pgf
+                    if not stream.is_certain:
+                        yield stream, exponent, state.weighted_pgf
             else:
                 # Each exponent is computed twice, so that only one is in memory at a time.
                 weighted_pgf = self._weighted_pgf(probability, streams)
                 for stream in streams:
-                    exponent, _ = self._exponent(stream)
-                    yield stream, exponent, weighted_pgf
+                    if not stream.is_certain:
+                        exponent, _ = self._exponent(stream)
+                        yield stream, exponent, weighted_pgf
 
     def _weighted_pgf(self, probability: float, streams: list[Stream]) -> Complexes:
         logarithm = np.full_like(self._z_minus_one, math.log(probability))
+        certain_pgfs = []
         for stream in streams:
             exponent, _ = self._exponent(stream)
-            logarithm += _log_pgf(exponent, stream.variance)
-        return np.asarray(np.exp(logarithm))
+            if stream.is_certain:
+                certain_pgfs.append(1 + exponent)
+            else:
+                logarithm += _log_pgf(exponent, stream.variance)
+        return np.asarray(math.prod(certain_pgfs, start=np.exp(logarithm)))
 
     def given_a_default(self) -> Iterator[tuple[Stream, Floats]]:
         """For each stream, the distribution of the other losses as seen from one of its defaults.

@@ -109,8 +109,13 @@ def banding_warnings(solution: Solution, options: Options, variance: float, unba
     return [warning("coarse_loss_unit", message)]
 
 
-def poisson_warnings(book: Book, solution: Solution, poisson_ul: float, bernoulli_ul: float) -> list[Note]:
-    """Say where letting an obligor default more than once matters, and by how much."""
+def poisson_warnings(
+    book: Book, solution: Solution, poisson_ul: float, bernoulli_ul: float, fixed_loss: float = 0.0
+) -> list[Note]:
+    """Say where letting an obligor default more than once matters, and by how much.
+
+    The loss of `book` is that of the `solution` plus `fixed_loss`.
+    """
     highest = solution.figures[-1]
     sentences = []
     worth_reporting = NOTICEABLE_TAIL_SHARE * (1 - highest.level)
@@ -124,15 +129,16 @@ def poisson_warnings(book: Book, solution: Solution, poisson_ul: float, bernoull
 
     greatest_loss = _greatest_loss(book, solution)
     # The highest level's grid is the finer one, but it may end soon after the VaR.
-    tail = highest.tail if greatest_loss <= highest.var else solution.whole
-    probability_beyond = float(tail.exceedance(np.array([greatest_loss]))[0])
+    tail = highest.tail if greatest_loss <= highest.var + fixed_loss else solution.whole
+    probability_beyond = float(tail.exceedance(np.array([greatest_loss - fixed_loss]))[0])
     if probability_beyond > worth_reporting:
         sentence = (
             f"With probability {probability_beyond:.2g} the model loses more than the {wording.about(greatest_loss)} "
-            "that the performing obligors can lose"
+            f"that the {'obligors at risk' if (book.pd >= 1).any() else 'performing obligors'} can lose"
         )
-        if highest.es > greatest_loss:
-            sentence += f"; ES at {wording.level(highest.level)} lies {highest.es / greatest_loss - 1:.1%} above it"
+        es = highest.es + fixed_loss
+        if es > greatest_loss:
+            sentence += f"; ES at {wording.level(highest.level)} lies {es / greatest_loss - 1:.1%} above it"
         sentences.append(f"{sentence}.")
     return [warning("poisson_defaults", " ".join(sentences))] if sentences else []
 
@@ -140,6 +146,6 @@ def poisson_warnings(book: Book, solution: Solution, poisson_ul: float, bernoull
 def _greatest_loss(book: Book, solution: Solution) -> float:
     """The loss if every obligor defaults once: the whole EAD where LGDs are random, and otherwise EAD × LGD."""
     has_severity_factor = solution.whole.lattice.model.severity is not None
-    if has_severity_factor or book.loans.lgd_volatility is not None:
+    if has_severity_factor or book.loans.lgd_volatility is not None or (book.pd >= 1).any():
         return float(book.loans.ead.sum())
     return float(book.exposure.sum())

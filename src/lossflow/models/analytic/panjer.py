@@ -83,7 +83,7 @@ def _recursive_pmf(model: LossModel, unit: float) -> Floats:
         for stream in streams:
             lower, upper_share = grid_position(stream.size, unit, CHECK_POINTS)
             polynomial = deposit(lower, upper_share, stream.intensity, CHECK_POINTS + 2)
-            stream_pmf = panjer(polynomial, stream.variance, CHECK_POINTS)
+            stream_pmf = polynomial if stream.is_certain else panjer(polynomial, stream.variance, CHECK_POINTS)
             state_pmf = np.convolve(state_pmf, stream_pmf)[:CHECK_POINTS]
         pmf[: len(state_pmf)] += state_pmf
     return pmf

@@ -21,7 +21,8 @@ from lossflow.models.analytic.chernoff import UNCOVERED_MASS, ChernoffBound
 from lossflow.models.analytic.claims import LossModel, Stream
 from lossflow.models.analytic.exact_unit import common_divisor
 from lossflow.models.analytic.lattice import GridErrors, Lattice
-from lossflow.models.analytic.tail import ROUNDING, GridTail, tail_of
+from lossflow.models.analytic.recovery_tail import RecoveryTail
+from lossflow.models.analytic.tail import ROUNDING, GridTail, SeverityTail
 from lossflow.models.core.results import Curve, Grid, curve_points
 
 # Numbers of grid points. They trade time and memory against the need to refine: an array of MOST_POINTS is 134 MB.
@@ -82,8 +83,8 @@ class Solution:
             return Curve(losses, self.whole.exceedance(losses))
         model = self.whole.lattice.model
         start = max(model.mean - CURVE_DEVIATIONS * math.sqrt(model.variance), 0.0)
-        # The model's variance leaves out the severity factor, which can take the loss much lower.
-        if model.severity or start >= highest.var:
+        # The model's variance leaves out severity and recovery risk, which can take the loss much lower.
+        if model.severity or model.recovery or start >= highest.var:
             start = 0.0
         losses = curve_points(start, highest.var + CURVE_MARGIN * (highest.var - start))
         return Curve(losses, highest.tail.exceedance(losses))
@@ -130,6 +131,14 @@ def solve(model: LossModel, levels: Sequence[float], unit: float | None = None) 
         return solution
     window = _window_of_unit(unit, solution.figures[-1], solution.whole)
     return replace(solution, figures=_figures(window, levels))
+
+
+def tail_of(lattice: Lattice) -> GridTail:
+    """The loss that the model makes of the grid's."""
+    model = lattice.model
+    if model.recovery is not None:
+        return RecoveryTail(lattice, model.severity, model.recovery)
+    return GridTail(lattice) if model.severity is None else SeverityTail(lattice, model.severity)
 
 
 def _solve_on_one_grid(model: LossModel, levels: Sequence[float], unit: float, points: int) -> Solution:
@@ -227,7 +236,7 @@ def _allowed_change(figure: Figure) -> float:
     if lattice.points == MOST_POINTS:
         return TOLERANCE * var
     # Capital passes through 0 where VaR meets the mean, so it counts as at least one deviation.
-    capital = max(abs(figure.var - lattice.model.mean), math.sqrt(lattice.model.variance))
+    capital = max(abs(figure.var - lattice.model.mean_with_recovery), math.sqrt(lattice.model.variance))
     return TOLERANCE * min(var, CAPITAL_TOLERANCES * capital)
 
 
@@ -283,6 +292,8 @@ def _window_of_unit(unit: float, highest: Figure, whole: GridTail) -> GridTail:
 
 def _probability_of_no_loss(model: LossModel) -> float:
     """P(L = 0) in closed form. A grid overstates it, since it splits small sizes between its first step and 0."""
+    if model.recovery is not None:
+        return 0.0
     total = 0.0
     for probability, streams in model.states():
         total += probability * math.exp(sum(_log_probability_of_no_loss(stream) for stream in streams))
@@ -291,6 +302,8 @@ def _probability_of_no_loss(model: LossModel) -> float:
 
 def _log_probability_of_no_loss(stream: Stream) -> float:
     """The logarithm of p(0) = (1 + σ²·Q(1))^(−1/σ²), the starting value of Kurth et al., eq. 5."""
+    if stream.is_certain:
+        return -math.inf
     expected_defaults = float(stream.intensity.sum(where=stream.size > 0))
     if stream.variance == 0:
         return -expected_defaults

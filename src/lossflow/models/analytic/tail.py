@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import copy
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
@@ -78,7 +79,7 @@ class GridTail:
 
     def __init__(self, lattice: Lattice) -> None:
         self.lattice = lattice
-        self.usable = lattice.points if lattice.covers else int(lattice.points * USABLE_SHARE)
+        self.usable = usable_points(lattice)
 
     def var(self, level: float) -> float | None:
         """The smallest loss whose cumulative probability reaches the level, or None where the grid ends too soon."""
@@ -97,7 +98,8 @@ class GridTail:
         return self.lattice.unit * float((pmf[:point] * steps_below).sum())
 
     def es(self, level: float, var: float) -> float:
-        return expected_shortfall(level, var, self.lattice.model.mean, self.shortfall_below(var, self.lattice.pmf))
+        mean = self.lattice.model.mean_with_recovery
+        return expected_shortfall(level, var, mean, self.shortfall_below(var, self.lattice.pmf))
 
     def offset_between_points(self, level: float, var: float) -> float:
         """What to add to VaR if each point's mass were spread over its step. It makes differences smooth."""
@@ -132,48 +134,40 @@ class GridTail:
         return weigh
 
 
-class SeverityTail(GridTail):
-    """The grid's loss v times the severity factor Λ: F(x) = p(0) + Σ p(v)·F_Λ(x / v) (Kurth et al., eq. 10).
+class SmoothTail(GridTail, ABC):
+    """A loss L that has a continuous distribution given the grid's loss v, which a factor Λ scales.
 
-    The sum runs over nodes that are equally spaced in log v, to which the grid is first thinned.
+    Its distribution is a sum over `nodes`: some of the grid's points, to which the grid is first thinned.
     """
 
-    def __init__(self, lattice: Lattice, factor: SeverityFactor) -> None:
+    def __init__(self, lattice: Lattice, nodes: Floats) -> None:
         super().__init__(lattice)
-        self.factor = factor
-        quantiles = factor.from_normal(np.array([LOWEST_NORMAL_SCORE, HIGHEST_NORMAL_SCORE]))
-        lowest, highest = np.maximum(quantiles, SMALLEST_SEVERITY)
-        self._lowest_severity = lowest * (1 - RANGE_MARGIN)
-        self._highest_severity = highest * (1 + RANGE_MARGIN)
-        self._nodes = _logarithmic_nodes(self.usable, _node_spacing(factor))
-        self._lower, self._upper_share = split_between(self._nodes, np.arange(self.usable, dtype=np.float64))
-        self._node_loss = self._nodes * lattice.unit
+        self._nodes = nodes
+        self._lower, self._upper_share = split_between(nodes, np.arange(self.usable, dtype=np.float64))
+        self._node_loss = nodes * lattice.unit
         self._node_mass = self._thinned(lattice.pmf)
 
-    def with_severity_variance(self, variance: float) -> SeverityTail:
+    @abstractmethod
+    def with_severity_variance(self, variance: float) -> SmoothTail:
         """The tail at a slightly different δ². It keeps the nodes, so that a difference shows δ² alone."""
-        moved = copy.copy(self)
-        moved.factor = replace(self.factor, variance=variance)
-        return moved
+
+    @abstractmethod
+    def _probability_below(self, loss: float) -> Floats:
+        """P(L ≤ loss | v) at each node v."""
 
     def _thinned(self, pmf: Floats) -> Floats:
         return deposit(self._lower, self._upper_share, pmf[: self.usable], len(self._nodes))
 
-    def _partial_moment(self, loss: float, order: int) -> Floats:
-        """E[Λ^order; Λ·v ≤ loss] at each node v, for order 0 or 1."""
-        # Outside Λ's range the answer is 1 or 0, and most nodes lie there. At the node v = 0 it is always 1.
-        first = max(int(np.searchsorted(self._node_loss, loss / self._highest_severity)), 1)
-        last = max(int(np.searchsorted(self._node_loss, loss / self._lowest_severity)), 1)
-        inside = self.factor.partial_moment(loss / self._node_loss[first:last], order)
-        return np.concatenate([np.ones(first), inside, np.zeros(len(self._nodes) - last)])
+    def _mass_on_nodes(self, pmf: Floats) -> Floats:
+        return self._node_mass if pmf is self.lattice.pmf else self._thinned(pmf)
 
     def _cdf(self, loss: float) -> float:
-        return float((self._node_mass * self._partial_moment(loss, 0)).sum())
+        return float((self._node_mass * self._probability_below(loss)).sum())
 
     def var(self, level: float) -> float | None:
         from scipy.optimize import brentq  # a third of a second that most commands do not need
 
-        if self._node_mass[0] >= level - ROUNDING:
+        if self._cdf(0.0) >= level - ROUNDING:
             return 0.0
         if self._node_mass.sum() <= level:
             return None
@@ -193,37 +187,12 @@ class SeverityTail(GridTail):
     def exceedance(self, losses: Floats) -> Floats:
         return np.clip([1 - self._cdf(float(loss)) for loss in losses], 0, 1)
 
-    def shortfall_below(self, loss: float, pmf: Floats) -> float:
-        """E[(loss − Λ·v)⁺] = Σ p(v)·(loss·P(Λ·v ≤ loss) − v·E[Λ; Λ·v ≤ loss])."""
-        mass = self._node_mass if pmf is self.lattice.pmf else self._thinned(pmf)
-        probability_below = self._partial_moment(loss, 0)
-        mean_below = self._node_loss * self._partial_moment(loss, 1)
-        return float((mass * (loss * probability_below - mean_below)).sum())
-
     def offset_between_points(self, level: float, var: float) -> float:
-        """Λ is continuous, so VaR is not held to the points."""
+        """The loss is continuous, so VaR is not held to the points."""
         return 0.0
 
-    def truncation(self, var: float, span: float) -> float:
-        """The terms that eq. 10 leaves out beyond the grid's usable end add up to P(v > end)·F_Λ(var / end) at most."""
-        end = np.array([USABLE_SHARE * span])
-        beyond_end = super().exceedance(end)[0]
-        scaled_below_var = self.factor.partial_moment(var / end, 0)[0]
-        return float(beyond_end * scaled_below_var)
-
-    def default_weights(self, level: float, var: float) -> WeighDefaults:
-        """The weights for contributions at one level.
-
-        A default of size k loses Λ·k. So where it makes the grid's loss v, it weighs E[Λ; Λ·v ≈ VaR] at the VaR and
-        E[Λ; Λ·v ≤ VaR] outside the tail. The first is scaled so that the contributions add up to VaR.
-        """
-        # A narrow band about the VaR needs no density, and survives a beta's poles.
-        band = VAR_BAND * math.sqrt(self.factor.variance)
-        in_band = self._partial_moment(var * (1 + band), 1) - self._partial_moment(var * (1 - band), 1)
-        loss_in_band = float((self._node_mass * self._node_loss * in_band).sum())
-        scale_to_var = var / loss_in_band if loss_in_band > 0 else 0.0
-        at_var = self._on_every_point(in_band) * scale_to_var
-        outside_tail = self._on_every_point(self._partial_moment(var, 1))
+    def _weigher(self, at_var: Floats, outside_tail: Floats) -> WeighDefaults:
+        """From what a default weighs where it makes the grid's loss v, for each v on the grid."""
 
         def weigh(other_losses: Floats) -> DefaultWeights:
             return DefaultWeights(
@@ -243,22 +212,81 @@ class SeverityTail(GridTail):
         return convolve(weight, other_losses[: self.usable][::-1])[self.usable - 1 :]
 
 
-def _node_spacing(factor: SeverityFactor) -> float:
+class SeverityTail(SmoothTail):
+    """The grid's loss v times the severity factor Λ: F(x) = p(0) + Σ p(v)·F_Λ(x / v) (Kurth et al., eq. 10).
+
+    The nodes are equally spaced in log v.
+    """
+
+    def __init__(self, lattice: Lattice, factor: SeverityFactor) -> None:
+        super().__init__(lattice, logarithmic_nodes(usable_points(lattice), node_spacing(factor)))
+        self.factor = factor
+        quantiles = factor.from_normal(np.array([LOWEST_NORMAL_SCORE, HIGHEST_NORMAL_SCORE]))
+        lowest, highest = np.maximum(quantiles, SMALLEST_SEVERITY)
+        self._lowest_severity = lowest * (1 - RANGE_MARGIN)
+        self._highest_severity = highest * (1 + RANGE_MARGIN)
+
+    def with_severity_variance(self, variance: float) -> SeverityTail:
+        moved = copy.copy(self)
+        moved.factor = replace(self.factor, variance=variance)
+        return moved
+
+    def _partial_moment(self, loss: float, order: int) -> Floats:
+        """E[Λ^order; Λ·v ≤ loss] at each node v, for order 0 or 1."""
+        # Outside Λ's range the answer is 1 or 0, and most nodes lie there. At the node v = 0 it is always 1.
+        first = max(int(np.searchsorted(self._node_loss, loss / self._highest_severity)), 1)
+        last = max(int(np.searchsorted(self._node_loss, loss / self._lowest_severity)), 1)
+        inside = self.factor.partial_moment(loss / self._node_loss[first:last], order)
+        return np.concatenate([np.ones(first), inside, np.zeros(len(self._nodes) - last)])
+
+    def _probability_below(self, loss: float) -> Floats:
+        return self._partial_moment(loss, 0)
+
+    def shortfall_below(self, loss: float, pmf: Floats) -> float:
+        """E[(loss − Λ·v)⁺] = Σ p(v)·(loss·P(Λ·v ≤ loss) − v·E[Λ; Λ·v ≤ loss])."""
+        mass = self._mass_on_nodes(pmf)
+        probability_below = self._partial_moment(loss, 0)
+        mean_below = self._node_loss * self._partial_moment(loss, 1)
+        return float((mass * (loss * probability_below - mean_below)).sum())
+
+    def truncation(self, var: float, span: float) -> float:
+        """The terms that eq. 10 leaves out beyond the grid's usable end add up to P(v > end)·F_Λ(var / end) at most."""
+        end = np.array([USABLE_SHARE * span])
+        beyond_end = GridTail.exceedance(self, end)[0]
+        scaled_below_var = self.factor.partial_moment(var / end, 0)[0]
+        return float(beyond_end * scaled_below_var)
+
+    def default_weights(self, level: float, var: float) -> WeighDefaults:
+        """The weights for contributions at one level.
+
+        A default of size k loses Λ·k. So where it makes the grid's loss v, it weighs E[Λ; Λ·v ≈ VaR] at the VaR and
+        E[Λ; Λ·v ≤ VaR] outside the tail. The first is scaled so that the contributions add up to VaR.
+        """
+        # A narrow band about the VaR needs no density, and survives a beta's poles.
+        band = VAR_BAND * math.sqrt(self.factor.variance)
+        in_band = self._partial_moment(var * (1 + band), 1) - self._partial_moment(var * (1 - band), 1)
+        loss_in_band = float((self._node_mass * self._node_loss * in_band).sum())
+        scale_to_var = var / loss_in_band if loss_in_band > 0 else 0.0
+        at_var = self._on_every_point(in_band) * scale_to_var
+        outside_tail = self._on_every_point(self._partial_moment(var, 1))
+        return self._weigher(at_var, outside_tail)
+
+
+def usable_points(lattice: Lattice) -> int:
+    return lattice.points if lattice.covers else int(lattice.points * USABLE_SHARE)
+
+
+def node_spacing(factor: SeverityFactor) -> float:
     """The gap between neighbouring nodes, in log loss."""
     if factor.family == "beta" and factor.variance > WIDE_BETA_SHARE * (factor.maximum - 1):
         return WIDE_BETA_SPACING
     return min(math.sqrt(factor.variance), HIGHEST_SPACING_VOLATILITY) / NODES_PER_VOLATILITY
 
 
-def _logarithmic_nodes(points: int, spacing: float) -> Floats:
+def logarithmic_nodes(points: int, spacing: float) -> Floats:
     """Point 0, and grid points about `spacing` apart in log loss. All points, where thinning would save none."""
     intervals = math.log(points) / spacing
     if intervals >= points:
         return np.arange(points, dtype=np.float64)
     spaced = np.geomspace(1, points - 1, int(intervals) + 2)
     return np.append(0, np.unique(np.round(spaced)))
-
-
-def tail_of(lattice: Lattice) -> GridTail:
-    severity = lattice.model.severity
-    return GridTail(lattice) if severity is None else SeverityTail(lattice, severity)

@@ -1,7 +1,8 @@
 """CreditRisk+ on a grid: the 1997 model, and two ways of giving it correlated sectors.
 
 Each engine names independent gamma factors and the sectors' loadings on them. Their variances are then
-scaled so that UL equals Bürgisser et al.'s eq. 12; with a single factor this is their eq. 13.
+scaled so that UL equals Bürgisser et al.'s eq. 12; with a single factor this is their eq. 13. An obligor with PD 1
+has already defaulted, and is added as `analytic.defaulted` describes.
 """
 
 from __future__ import annotations
@@ -16,6 +17,7 @@ from scipy import sparse
 from lossflow.models.analytic import euler, outcome
 from lossflow.models.analytic.background import GammaFactors, fit_gamma_factors
 from lossflow.models.analytic.claims import EVERY_OBLIGOR, LossModel, Stream, make_stream
+from lossflow.models.analytic.defaulted import ByStatus, DefaultedLoss
 from lossflow.models.analytic.moments import (
     UnexpectedLossSplit,
     Variance,
@@ -31,8 +33,8 @@ from lossflow.models.core.book import Book
 from lossflow.models.core.correlation import to_correlation
 from lossflow.models.core.job import Job
 from lossflow.models.core.parameters import Parameters
-from lossflow.models.core.results import Allocation, Result
-from lossflow.models.formulas.severity import SeverityFactor, has_collateral_risk
+from lossflow.models.core.results import Allocation, Result, Risk
+from lossflow.models.formulas.severity import SeverityFactor, has_collateral_risk, main_collateral
 from lossflow.notes import Note, warning
 from lossflow.records import plain
 
@@ -60,14 +62,15 @@ class Details:
         With several factors, what their variances were multiplied by to keep UL.
     unexpected_loss_split : UnexpectedLossSplit
         That of the book before any rounding of its exposures.
-    checks : Checks
+    checks : Checks or None
+        None for a book of defaulted loans alone, which needs no grid.
     """
 
     default_volatility: float
     severity_volatility: float
     variance_scale: float | None = None
     unexpected_loss_split: UnexpectedLossSplit
-    checks: outcome.Checks
+    checks: outcome.Checks | None = None
 
 
 @dataclass(frozen=True)
@@ -118,6 +121,8 @@ def fitted_factors(job: Job) -> Result:
     """Several gamma factors fitted to the sector covariance, which keeps the sectors' own tails."""
     covariance = job.parameters.sector_covariance(job.book.sectors)
     sector_loss = job.book.by_sector(job.book.expected_loss)
+    if (job.book.pd >= 1).all():
+        return _defaulted_alone(job)
     factors = fit_gamma_factors(covariance, sector_loss)
     result, scale = _run(job, covariance, factors)
     fit = _factor_fit(factors, covariance, sector_loss)
@@ -132,8 +137,11 @@ def _run(job: Job, covariance: Floats, factors: GammaFactors | None) -> tuple[Re
     `covariance` is that of the sectors, and sets UL. `factors` set the shape of the distribution. None stands for
     the one matched factor, which drives specific risk too.
     """
+    if (job.book.pd >= 1).all():
+        return _defaulted_alone(job), 1.0
     options = job.options
-    book = outcome.banded(job.book, options)
+    obligors = ByStatus.of(job.book)
+    book = outcome.banded(obligors.performing, options)
     expected_loss = float(book.expected_loss.sum())
     default_variance = loss_variance(book, covariance)
     scaling = _variance_scale(book, default_variance, factors)
@@ -144,21 +152,36 @@ def _run(job: Job, covariance: Floats, factors: GammaFactors | None) -> tuple[Re
     if has_collateral_risk(book, job.parameters):
         collateral_covariance = job.parameters.collateral_covariance(book.collateral_types)
         variance = loss_variance(book, covariance, collateral_covariance)
-        severity = _reduced_severity(job, book, default_variance, variance)
+        severity = _reduced_severity(replace(job, book=obligors.performing), book, default_variance, variance)
 
     streams = _streams(book, factors, scaling.scale)
     model = LossModel.of_streams(streams, expected_loss, default_variance.total, severity.factor if severity else None)
+    unbanded = variance
+    if book is not obligors.performing:
+        unbanded = loss_variance(obligors.performing, covariance, collateral_covariance)
+
+    defaulted = None
+    if len(obligors.defaulted):
+        defaulted = DefaultedLoss(obligors.defaulted, job.parameters)
+        model = replace(model, recovery=defaulted.beside(book, model.severity))
+        variance = defaulted.added_to(variance, book)
+        unbanded = defaulted.added_to(unbanded, obligors.performing)
     solution = solve(model, options.levels, options.loss_unit)
     checks = outcome.checks(solution, options)
+    fixed_loss = defaulted.fixed_part if defaulted else 0.0
 
-    unbanded = variance if book is job.book else loss_variance(job.book, covariance, collateral_covariance)
     split = unbanded.split()
     warnings = list(severity.warnings) if severity else []
+    warnings += defaulted.warnings if defaulted else []
     warnings += outcome.banding_warnings(solution, options, variance.total, unbanded.total)
-    warnings += outcome.poisson_warnings(job.book, solution, split.poisson.total, split.bernoulli.total)
+    warnings += outcome.poisson_warnings(job.book, solution, split.poisson.total, split.bernoulli.total, fixed_loss)
     allocation = None
     if job.allocate:
-        allocation = _allocation(book, solution, variance, scaling, severity)
+        tail = _tail_contributions(book, solution, scaling, severity)
+        if defaulted is not None:
+            tail = defaulted.contributions(euler.recovery_contributions(solution), book, tail)
+        # Those to UL are Cov(L_i, L) / UL (Bürgisser et al., eq. 15).
+        allocation = obligors.in_book_order(Allocation(variance.by_obligor / math.sqrt(variance.total), *tail))
         warnings += _negative_contribution_warnings(allocation.es[-1])
 
     # Without systematic risk there was nothing to scale.
@@ -172,16 +195,44 @@ def _run(job: Job, covariance: Floats, factors: GammaFactors | None) -> tuple[Re
     )
     result = Result(
         job.engine,
-        expected_loss,
+        expected_loss + float(obligors.defaulted.exposure.sum()),
         unexpected_loss=math.sqrt(variance.total),
-        levels=outcome.risks(solution, expected_loss),
-        draw_curve=solution.curve,
+        levels=tuple(risk.shifted(fixed_loss) for risk in outcome.risks(solution, model.mean_with_recovery)),
+        draw_curve=lambda: solution.curve().shifted(fixed_loss),
         warnings=tuple(warnings),
         details=plain(details),
         allocation=allocation,
         grids=checks.grids,
     )
     return result, reported_scale
+
+
+def _defaulted_alone(job: Job) -> Result:
+    """Without a performing obligor, the figures are those of the defaulted loans' one factor, in closed form."""
+    defaulted = DefaultedLoss(job.book, job.parameters)
+    levels = job.options.levels
+    expected_loss = float(job.book.exposure.sum())
+    variance = Variance(defaulted.covariance, diversifiable=np.zeros(len(job.book)), poisson_excess=0.0)
+    unexpected_loss = math.sqrt(variance.total)
+    parts = defaulted.allocation_alone(levels)
+    risks = []
+    for level, var, es in zip(levels, parts.var.sum(axis=1).tolist(), parts.es.sum(axis=1).tolist(), strict=True):
+        risks.append(Risk(level, var, es, capital=var - expected_loss))
+    details = Details(
+        default_volatility=0.0,
+        severity_volatility=unexpected_loss / expected_loss,
+        unexpected_loss_split=variance.split(),
+    )
+    return Result(
+        job.engine,
+        expected_loss,
+        unexpected_loss,
+        levels=tuple(risks),
+        draw_curve=defaulted.curve_alone(levels[-1]),
+        warnings=tuple(defaulted.warnings),
+        details=plain(details),
+        allocation=parts if job.allocate else None,
+    )
 
 
 def _variance_scale(book: Book, default_variance: Variance, factors: GammaFactors | None) -> _VarianceScale:
@@ -212,12 +263,7 @@ def _reduced_severity(job: Job, book: Book, without: Variance, with_severity: Va
     types = job.parameters.collateral_factors(job.book.collateral_types)
     loss_by_type = (job.book.pd @ exposure_by_collateral(job.book))[:-1]
     risk_by_type = loss_by_type * [kind.severity_volatility for kind in types]
-    main = types[int(risk_by_type.argmax())]
-    families_at_risk = {kind.family for kind, risk in zip(types, risk_by_type, strict=True) if risk > 0}
-    warnings = []
-    if len(families_at_risk) > 1:
-        message = f"The collateral types name several families; the one reduced factor is {main.family}."
-        warnings.append(warning("severity_families_merged", message))
+    main, warnings = main_collateral(types, risk_by_type)
     return _Severity(SeverityFactor(matched.variance, main.family, main.maximum), matched.euler_derivative, warnings)
 
 
@@ -244,12 +290,12 @@ def _streams(book: Book, factors: GammaFactors | None, scale: float) -> list[Str
     return streams
 
 
-def _allocation(
-    book: Book, solution: Solution, variance: Variance, scaling: _VarianceScale, severity: _Severity | None
-) -> Allocation:
-    """Euler contributions. Those to UL are Cov(L_i, L) / UL (Bürgisser et al., eq. 15).
+def _tail_contributions(
+    book: Book, solution: Solution, scaling: _VarianceScale, severity: _Severity | None
+) -> euler.Contributions:
+    """The performing obligors' Euler contributions to VaR and ES.
 
-    Those to VaR and ES are conditional means, plus the effect of each exposure on the matched σ and δ. These
+    They are conditional means, plus the effect of each exposure on the matched σ and δ. These
     effects sum to zero, and carry the difference between a volatile sector and a calm one.
     """
     tail = euler.tail_contributions(solution, book.expected_loss)
@@ -257,7 +303,7 @@ def _allocation(
         tail = euler.with_matched_parameter(tail, euler.default_variance_slopes(solution), scaling.elasticity)
     if severity is not None:
         tail = euler.with_matched_parameter(tail, euler.severity_variance_slopes(solution), severity.euler_derivative)
-    return Allocation(variance.by_obligor / math.sqrt(variance.total), tail.var, tail.es)
+    return tail
 
 
 def _factor_fit(factors: GammaFactors, covariance: Floats, sector_loss: Floats) -> FactorFit:

@@ -14,6 +14,7 @@ from lossflow.models.core.job import Job
 from lossflow.models.core.options import Options
 from lossflow.models.core.parameters import Parameters
 from lossflow.models.core.results import Result
+from lossflow.models.engines import recovery
 from lossflow.models.engines.certain import run_on
 from lossflow.models.engines.declaration import Engine
 from lossflow.models.engines.registry import find_engine
@@ -33,15 +34,19 @@ def compute(
 ) -> Result:
     """Run an engine. Obligors with PD 1 are a certain loss; those with PD 0 or no exposure add no risk.
 
+    Under the option `defaulted_recovery_risk`, the loss of an obligor with PD 1 moves with its collateral.
     With `fixed_factors`, the figures are conditional on those values of the sectors' factors.
     """
     engine = find_engine(name)
     book = replace(book, shares_lgd_draw=options.lgd_draws == "obligor")
     job = Job(name, with_catch_all_collateral(book, parameters), parameters, options, allocate, variants)
-    notes = tuple(unused_input_notes(engine, replace(job, book=job.book.select(at_risk(engine, job)))))
+    unused = tuple(unused_input_notes(engine, job, at_risk(engine, job)))
     if fixed_factors:
         job = _given_factors(engine, job, fixed_factors)
-    result = run_on(at_risk(engine, job), partial(_run_with_cautions, engine), job).with_notes(after=notes)
+    uncertain = at_risk(engine, job)
+    certain_defaults = recovery.as_certain_defaults(job.book, uncertain & (job.book.pd >= 1))
+    result = run_on(uncertain, partial(_run_with_cautions, engine), replace(job, book=certain_defaults))
+    result = result.with_notes(after=(*unused, *recovery.left_out_notes(engine, job, result.unexpected_loss)))
     if result.allocation is not None and result.allocation.expected_loss is None:
         result = replace(result, allocation=replace(result.allocation, expected_loss=job.book.expected_loss))
     figures = [result.unexpected_loss, *(figure for risk in result.levels for figure in (risk.var, risk.es))]
@@ -53,7 +58,8 @@ def compute(
 def at_risk(engine: Engine, job: Job) -> Bools:
     """The obligors whose loss is not certain. Under migration, one that cannot default may still lose value."""
     book = job.book
-    return book.at_risk if engine.default_only else (book.pd < 1) & (book.by_obligor(book.loans.ead) > 0)
+    performing = book.at_risk if engine.default_only else (book.pd < 1) & (book.by_obligor(book.loans.ead) > 0)
+    return performing | recovery.bears_recovery_risk(engine, job)
 
 
 def _run_with_cautions(engine: Engine, job: Job) -> Result:

@@ -1,32 +1,37 @@
 """The weighted average of loss distributions conditional on joint states (Kurth et al., 2.3 and 3.3).
 
 A state fixes the default factors and the severity factors together, so recoveries can fall when defaults rise.
-Given the state, the loss is compound Poisson (Bürgisser et al., eq. 3).
+Given the state, the loss is compound Poisson (Bürgisser et al., eq. 3), plus the certain loss of any obligor with
+PD 1, which has already defaulted.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from lossflow.errors import InputError
 from lossflow.models.analytic import euler, outcome
-from lossflow.models.analytic.claims import EVERY_OBLIGOR, LossModel, Stream, make_stream
+from lossflow.models.analytic.claims import LossModel, Stream, certain_stream, make_stream
+from lossflow.models.analytic.defaulted import ByStatus
 from lossflow.models.analytic.moments import own_lgd_variance
 from lossflow.models.analytic.solver import solve
+from lossflow.models.analytic.states import default_factor, exposure_in, probabilities, severity_factor
 from lossflow.models.core import wording
 from lossflow.models.core.arrays import Floats
-from lossflow.models.core.book import Book
 from lossflow.models.core.job import Job
-from lossflow.models.core.parameters import State, look_up
-from lossflow.models.core.results import Allocation, Result, mean_loss_warnings
+from lossflow.models.core.parameters import State
+from lossflow.models.core.results import Allocation, Curve, Result, Risk, mean_loss_warnings
 from lossflow.models.engines.certain import without_risk
 from lossflow.notes import Note, warning
 from lossflow.records import plain
+
+# A variance is rounded at about 1e-16 of the squared mean. So a deviation below this share of the mean is none.
+NEGLIGIBLE_DEVIATION = 1e-7
 
 
 @dataclass(frozen=True)
@@ -35,16 +40,29 @@ class Details:
 
     states: int
     mean_loss: float
-    checks: outcome.Checks
+    checks: outcome.Checks | None = None
 
 
 class _BookInState(NamedTuple):
-    """A state's probability and, by obligor, the default intensity and the mean and variance of the loss at default."""
+    """The book in one state.
+
+    Attributes
+    ----------
+    probability : float
+    intensity, exposure, own_variance : array (performing obligors,)
+        The expected number of defaults, and the mean and variance of the loss at default.
+    certain_loss : array (defaulted obligors,)
+    """
 
     probability: float
     intensity: Floats
     exposure: Floats
     own_variance: Floats
+    certain_loss: Floats
+
+    @property
+    def mean(self) -> float:
+        return float((self.intensity * self.exposure).sum() + self.certain_loss.sum())
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +75,7 @@ class _Moments:
         The mean loss in each state.
     mean : float
     obligor_means, covariance : array (obligors,)
-        Each obligor's mean loss, and its covariance with the whole loss.
+        Each obligor's mean loss, and its covariance with the whole loss. The defaulted obligors come last.
     poisson_excess : float
         The part of the variance that comes from letting an obligor default more than once.
     """
@@ -82,27 +100,30 @@ def run(job: Job) -> Result:
             "Calibrate on a history, or list `states` in the parameters",
         )
     options = job.options
-    book = outcome.banded(job.book, options)
-    moments = _moments(book, states)
+    unbanded = ByStatus.of(job.book)
+    obligors = replace(unbanded, performing=outcome.banded(unbanded.performing, options))
+    expected_loss = float(obligors.performing.expected_loss.sum() + obligors.defaulted.exposure.sum())
+    moments = _moments(obligors, states)
     if moments.mean == 0:
         return without_risk(job)
-    model = LossModel(lambda: _streams(book, states), moments.mean, moments.variance)
+    if len(obligors.defaulted) and moments.variance <= (NEGLIGIBLE_DEVIATION * moments.mean) ** 2:
+        return _certain_result(job, obligors, moments, expected_loss)
+    model = LossModel(lambda: _streams(obligors, states), moments.mean, moments.variance)
     solution = solve(model, options.levels, options.loss_unit)
     checks = outcome.checks(solution, options)
 
-    expected_loss = float(book.expected_loss.sum())
     unexpected_loss = math.sqrt(moments.variance)
     bernoulli_ul = math.sqrt(max(moments.variance - moments.poisson_excess, 0))
     warnings = (
         *mean_loss_warnings(moments.mean, expected_loss),
-        *outcome.banding_warnings(solution, options, moments.variance, _unbanded_variance(job.book, states, moments)),
+        *outcome.banding_warnings(solution, options, moments.variance, _unbanded_variance(unbanded, states, moments)),
         *outcome.poisson_warnings(job.book, solution, unexpected_loss, bernoulli_ul),
         *_worst_state_warnings(states, moments, options.levels[-1]),
     )
     allocation = None
     if job.allocate:
         tail = euler.tail_contributions(solution, moments.obligor_means)
-        allocation = Allocation(moments.covariance / unexpected_loss, tail.var, tail.es)
+        allocation = obligors.in_book_order(Allocation(moments.covariance / unexpected_loss, tail.var, tail.es))
     return Result(
         job.engine,
         expected_loss,
@@ -116,77 +137,79 @@ def run(job: Job) -> Result:
     )
 
 
-def _probabilities(states: Sequence[State]) -> Floats:
-    weights = [state.weight for state in states]
-    return np.array(weights, dtype=np.float64) / sum(weights)
+def _certain_result(job: Job, obligors: ByStatus, moments: _Moments, expected_loss: float) -> Result:
+    """The figures where only defaulted loans lose, and lose the same in every state."""
+    levels = job.options.levels
+    loss = moments.mean
+    by_level = np.tile(moments.obligor_means, (len(levels), 1))
+    allocation = Allocation(np.zeros(len(job.book)), var=by_level, es=by_level)
+    return Result(
+        job.engine,
+        expected_loss,
+        unexpected_loss=0.0,
+        levels=tuple(Risk(level, loss, loss, capital=loss - expected_loss) for level in levels),
+        draw_curve=Curve(np.array([loss]), np.zeros(1)),
+        warnings=tuple(mean_loss_warnings(loss, expected_loss)),
+        details=plain(Details(len(job.parameters.states), loss)),
+        allocation=obligors.in_book_order(allocation) if job.allocate else None,
+    )
 
 
-def _in_each_state(book: Book, states: Sequence[State]) -> Iterator[_BookInState]:
+def _in_each_state(obligors: ByStatus, states: Sequence[State]) -> Iterator[_BookInState]:
     """The book in one state after another, so that only one is in memory."""
-    for probability, state in zip(_probabilities(states), states, strict=True):
-        default_factor = _default_factor(book, state)
-        severity_factor = _severity_factor(book, state)
+    book = obligors.performing
+    for probability, state in zip(probabilities(states), states, strict=True):
         yield _BookInState(
             float(probability),
-            intensity=book.pd * default_factor,
-            exposure=book.by_obligor(book.loans.exposure * severity_factor),
-            own_variance=own_lgd_variance(book, severity_factor),
+            intensity=book.pd * default_factor(book, state),
+            exposure=exposure_in(book, state),
+            own_variance=own_lgd_variance(book, severity_factor(book, state)),
+            certain_loss=exposure_in(obligors.defaulted, state),
         )
 
 
-def _default_factor(book: Book, state: State) -> Floats:
-    """What the state multiplies each obligor's PD by. The weight that is in no sector stays at 1."""
-    if isinstance(state.default_factor, dict):
-        by_sector = np.array(look_up(state.default_factor, book.sectors, "sector", 1.0))
-    else:
-        by_sector = np.full(len(book.sectors), state.default_factor)
-    return np.asarray(book.weights @ by_sector + book.specific_weight)
+def _streams(obligors: ByStatus, states: Sequence[State]) -> Iterator[tuple[float, list[Stream]]]:
+    """Each state's probability, with a Poisson stream of the performing obligors and a certain one of the others."""
+    performing = len(obligors.performing)
+    for state in _in_each_state(obligors, states):
+        streams = []
+        if performing:
+            streams.append(make_stream(0.0, slice(performing), state.intensity, state.exposure, state.own_variance))
+        if state.certain_loss.any():
+            streams.append(certain_stream(slice(performing, None), state.certain_loss))
+        yield state.probability, streams
 
 
-def _severity_factor(book: Book, state: State) -> Floats | float:
-    """What the state multiplies each loan's LGD by."""
-    if not isinstance(state.severity_factor, dict):
-        return state.severity_factor
-    if book.loans.collateral is None:
-        raise InputError(
-            "the states give severity by collateral type, and no loan names one",
-            "Add a collateral column, or set portfolio.fill.collateral",
-        )
-    by_type = look_up(state.severity_factor, book.collateral_types, "collateral type")
-    # A loan that names no type has the index −1, and so reads the appended 1.
-    return np.asarray(np.append(by_type, 1.0)[book.loans.collateral])
-
-
-def _streams(book: Book, states: Sequence[State]) -> Iterator[tuple[float, list[Stream]]]:
-    """Each state's probability, with its one Poisson stream."""
-    for state in _in_each_state(book, states):
-        yield state.probability, [make_stream(0.0, EVERY_OBLIGOR, state.intensity, state.exposure, state.own_variance)]
-
-
-def _moments(book: Book, states: Sequence[State]) -> _Moments:
+def _moments(obligors: ByStatus, states: Sequence[State]) -> _Moments:
     """The moments, by the law of total covariance over the states s:
 
     Cov(L_i, L) = Σ_s P(s)·p_is·[ν_is·(E[L | s] − E[L]) + ν_is² + Var(loss at default | s)].
+
+    A defaulted obligor has p = 1 and only the first term.
     """
-    state_means = np.array([(state.intensity * state.exposure).sum() for state in _in_each_state(book, states)])
-    mean = float(_probabilities(states) @ state_means)
-    obligor_means = np.zeros(len(book))
-    covariance = np.zeros(len(book))
+    state_means = np.array([state.mean for state in _in_each_state(obligors, states)])
+    mean = float(probabilities(states) @ state_means)
+    performing = slice(len(obligors.performing))
+    defaulted = slice(len(obligors.performing), None)
+    obligor_means = np.zeros(len(obligors.is_defaulted))
+    covariance = np.zeros_like(obligor_means)
     poisson_excess = 0.0
-    for state, state_mean in zip(_in_each_state(book, states), state_means, strict=True):
+    for state, state_mean in zip(_in_each_state(obligors, states), state_means, strict=True):
         expected_defaults = state.probability * state.intensity
         between_states = state.exposure * (state_mean - mean)
-        obligor_means += expected_defaults * state.exposure
-        covariance += expected_defaults * (between_states + state.exposure**2 + state.own_variance)
+        obligor_means[performing] += expected_defaults * state.exposure
+        covariance[performing] += expected_defaults * (between_states + state.exposure**2 + state.own_variance)
+        obligor_means[defaulted] += state.probability * state.certain_loss
+        covariance[defaulted] += state.probability * state.certain_loss * (state_mean - mean)
         # A single default has the variance p·(1 − p) in place of p, and none once p reaches 1.
         excess_count_variance = np.minimum(state.intensity, 1) * state.intensity
         poisson_excess += state.probability * float((excess_count_variance * state.exposure**2).sum())
     return _Moments(state_means, mean, obligor_means, covariance, poisson_excess)
 
 
-def _unbanded_variance(unbanded: Book, states: Sequence[State], moments: _Moments) -> float:
+def _unbanded_variance(unbanded: ByStatus, states: Sequence[State], moments: _Moments) -> float:
     """The variance before rounding. Rounding keeps each state's mean, so only the part within states differs."""
-    between_states = float(_probabilities(states) @ (moments.state_means - moments.mean) ** 2)
+    between_states = float(probabilities(states) @ (moments.state_means - moments.mean) ** 2)
     within_states = sum(
         state.probability * float((state.intensity * (state.exposure**2 + state.own_variance)).sum())
         for state in _in_each_state(unbanded, states)
@@ -196,7 +219,7 @@ def _unbanded_variance(unbanded: Book, states: Sequence[State], moments: _Moment
 
 def _worst_state_warnings(states: Sequence[State], moments: _Moments, highest_level: float) -> list[Note]:
     """Say when the worst state is likelier than the tail, which then shows no rarer economy."""
-    probability = _probabilities(states)[moments.state_means.argmax()]
+    probability = probabilities(states)[moments.state_means.argmax()]
     if probability <= 1 - highest_level:
         return []
     message = (

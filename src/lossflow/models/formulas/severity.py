@@ -12,7 +12,8 @@ from lossflow.errors import InputError
 from lossflow.models.core.arrays import TINY, Floats
 from lossflow.models.core.book import NO_COLLATERAL, Book
 from lossflow.models.core.names import name_key
-from lossflow.models.core.parameters import ALL_COLLATERAL, Parameters
+from lossflow.models.core.parameters import ALL_COLLATERAL, Collateral, Parameters
+from lossflow.notes import Note, warning
 
 
 @dataclass(frozen=True)
@@ -102,6 +103,22 @@ class SeverityFactor:
         lower_quantile = special.betaincinv(*self._beta_shapes, tail)
         upper_quantile = special.betainccinv(*self._beta_shapes, tail)
         return np.asarray(np.where(z < 0, lower_quantile, upper_quantile) * self.maximum)
+
+
+def main_collateral(types: list[Collateral], risk: Floats) -> tuple[Collateral, list[Note]]:
+    """The type whose distribution one reduced factor takes, with a warning if another type at risk has a different one.
+
+    `risk` is each type's mean loss × δ, and the type with the most is chosen.
+    """
+    main = types[int(risk.argmax())]
+    at_risk = [kind for kind, amount in zip(types, risk, strict=True) if amount > 0]
+    if any(kind.family != main.family for kind in at_risk):
+        message = f"The collateral types name several families; the one reduced factor is {main.family}."
+        return main, [warning("severity_families_merged", message)]
+    if main.family == "beta" and any(kind.maximum != main.maximum for kind in at_risk):
+        message = f"The collateral types' betas differ in their maximum; the one reduced factor has {main.maximum:g}."
+        return main, [warning("severity_families_merged", message)]
+    return main, []
 
 
 def with_catch_all_collateral(book: Book, parameters: Parameters) -> Book:

@@ -31,7 +31,7 @@ class Buckets(NamedTuple):
 
         score = threshold[i] / S + Σ_m slope[m, i] · factor[factor_index[m, b]],
 
-    and the conditional PD Φ(score), or min(score, 1) when `linear`.
+    and the conditional PD Φ(score), or min(score, 1) when `linear`. An infinite threshold is a certain default.
 
     Attributes
     ----------
@@ -76,7 +76,8 @@ def make_buckets(
         The book's index of each obligor in the buckets.
     """
     factor_index, slope = padded(slopes)
-    _, factor_set = distinct_rows(*factor_index.T)
+    # An obligor that has already defaulted has an infinite threshold, and would be like no other in its group.
+    _, factor_set = distinct_rows(*factor_index.T, np.isposinf(threshold))
     by_risk = np.lexsort((exposure, *slope.T, threshold, factor_set))
     groups = np.split(by_risk, np.flatnonzero(np.diff(factor_set[by_risk])) + 1)
     members = _split_until_alike(groups, threshold, slope, linear)
@@ -128,6 +129,8 @@ def _split_until_alike(groups: list[Ints], threshold: Floats, slope: Floats, lin
 
 def _upper_half(threshold: Floats, slope: Floats, linear: bool) -> Bools | None:
     """The members above the middle of the widest range, of threshold or slope. None if a split would not pay."""
+    if np.isposinf(threshold[0]):
+        return None
     coordinates = np.column_stack([threshold, slope])
     ranges = np.ptp(coordinates, axis=0)
     if not ranges.any() or _rejected_candidates(threshold, slope, linear) < WASTE_WORTH_A_SPLIT:
