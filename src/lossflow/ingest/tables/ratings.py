@@ -72,7 +72,7 @@ def _name_order(labels: pd.Series) -> Ints:
     codes, found = pd.factorize(labels)
     keys = [(re.sub(r"\d+", lambda digits: digits[0].zfill(PADDED_DIGITS), name), name) for name in found]
     place = {key: index for index, key in enumerate(sorted(keys))}
-    return np.take([place[key] for key in keys], codes).astype(np.int64)
+    return np.asarray(np.take([place[key] for key in keys], codes), dtype=np.int64)
 
 
 def rating_readings(loans: pd.DataFrame, obligor: Ints) -> Iterator[Note]:
