@@ -1,5 +1,7 @@
 """A run measures the shortcuts of CreditRisk+, and lets the full model give the headline where they matter."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from helpers import PARAMS, book, buergisser_book, one_sector
@@ -57,6 +59,16 @@ def test_a_change_of_headline_engine_is_a_cause_of_its_own(two_months):
     assert change.headline_engines == ("creditriskplus", "creditriskplus-mc")
     assert (change.capital.before, change.capital.after) == approx((500, 400))
     assert {cause: part for cause, part in change.capital.parts.items() if part} == {"engine": approx(-100)}
+
+
+def test_the_first_screen_gives_both_figures_and_says_which_leads(two_months):
+    named, led = (" ".join(Path(run.report).read_text("utf-8").partition("<nav>")[0].split()) for run in two_months[1:])
+    for screen in (named, led):
+        assert "creditriskplus gives 500 of capital. The same model in full, creditriskplus-mc, gives 400." in screen
+    assert "needs <b>500 of capital" in named
+    assert "those of creditriskplus, because it was asked for" in named
+    assert "needs <b>400 of capital" in led
+    assert "The largest cause is the change of headline engine, at 100" in led
 
 
 def test_a_stored_run_keeps_its_headline_and_replays(two_months):

@@ -159,9 +159,9 @@ def test_the_headline_is_the_runs_engine_wherever_it_stands(stored, page):
     first, second = stored[1].results[:2]
     page.set_content(run_page(read_run({**stored_document(stored[0]), "engine": second.engine})))
     assert f"{amount(second.at(0.999).capital, 3)} of capital" in page.inner_text(".lead")
-    assert cell_under(page, "3. Model risk", "vasicek", "Against vasicek") == "–"
+    assert cell_under(page, "Model risk", "vasicek", "Against vasicek") == "–"
     excess = first.at(0.999).capital / second.at(0.999).capital - 1
-    assert cell_under(page, "3. Model risk", first.engine, "Against vasicek") == f"{excess:+.0%}"
+    assert cell_under(page, "Model risk", first.engine, "Against vasicek") == f"{excess:+.0%}"
     assert shows(cell_under(page, "By sector", "Total", "Unexpected loss"), second.unexpected_loss)
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from lossflow.analysis.changes import Change
+from lossflow.analysis.shortcuts import Shortcuts
 from lossflow.analysis.uncertainty import Uncertainty
 from lossflow.ingest.tables.portfolio import PortfolioSummary
 from lossflow.models.core.parameters import Parameters, Sector
@@ -114,6 +115,11 @@ class RunView:
         return CapitalInterval(uncertainty.engine, uncertainty.confidence, bounds)
 
     @property
+    def shortcuts_that_matter(self) -> Shortcuts | None:
+        shortcuts = self.sections.get("shortcuts")
+        return shortcuts if isinstance(shortcuts, Shortcuts) and shortcuts.matter else None
+
+    @property
     def capital_move(self) -> CapitalMove | None:
         change = self.sections.get("change")
         return _capital_move(change) if isinstance(change, Change) else None
@@ -128,9 +134,9 @@ def _capital_move(change: Change) -> CapitalMove:
     capital = change.capital
     in_its_direction = max if capital.change > 0 else min
     cause = in_its_direction(capital.parts, key=capital.parts.__getitem__)
-    name = words(cause)
+    name = "The change of headline engine" if cause == "engine" else words(cause)
     return CapitalMove(
-        engine=change.engine,
+        engine=change.headline_engines[1] if change.headline_engines else change.engine,
         since=change.as_of[0] or "the previous run",
         amount=capital.change,
         share=ratio(capital.change, capital.before),

@@ -21,7 +21,7 @@ from lossflow.pipeline.views.provenance import file_name
 from lossflow.pipeline.views.run import RunView, ratio
 
 # These explain nothing in most months, and get a row only when they do.
-RARE_CAUSES = ("sector", "method")
+RARE_CAUSES = ("sector", "method", "engine")
 
 
 def _bar(value: float | None, longest: float) -> float:
