@@ -74,7 +74,10 @@ class PortfolioSettings(Reading):
     sector_map: dict[str, str] = Field(default_factory=dict, description="Your sector to the calibration's")
     ratings: dict[str, Fraction] = Field(default_factory=dict, description="PD of each rating")
     ratings_file: TableFile | None = Field(None, description="A rating scale or transition matrix that gives the PDs")
-    rating_map: dict[str, str] = Field(default_factory=dict, description="Your rating to the scale's")
+    rating_map: dict[str, str] = Field(
+        default_factory=dict,
+        description="Your rating to the transition matrix's, or to the scale's where the scale lacks it",
+    )
     currency: str | None = Field(None, description="Reporting currency")
     fx_rates: dict[str, Positive] = Field(
         default_factory=dict, description="Reporting currency for one unit of each other"
@@ -88,7 +91,7 @@ class PortfolioSettings(Reading):
     )
     sector_conflict: Literal["refuse", "largest", "weighted"] = Field(
         "refuse",
-        description="When an obligor's loans differ in sector: the one with most exposure, or weights by exposure",
+        description="When an obligor's loans differ in sector: the one with most EAD × LGD, or weights by that",
     )
     quarantine: Annotated[float, Field(ge=0, lt=1)] = Field(
         0, description="Share of exposure that bad rows may take out"

@@ -49,7 +49,9 @@ class Scenario(Strict):
     sectors: tuple[str, ...] = Field((), description="Only these are shocked; all if empty")
     downgrade: int = Field(0, ge=0, description="Notches down the rating scale; default is not reached")
     pd_multiplier: NonNegative = Field(1, description="Multiplies PDs, which are capped at 1")
-    threshold_shift: float = Field(0, description="Standard deviations added to the default threshold")
+    threshold_shift: float = Field(
+        0, description="Standard deviations added to the default threshold, and under migration to each rating's"
+    )
     firm: FirmShock | None = None
     macro_file: TableFile | None = Field(None, description="Paths of the macro model's drivers")
     macro_year: int | None = Field(None, description="Year of that path; its worst if unset")

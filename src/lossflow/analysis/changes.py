@@ -10,7 +10,7 @@ import pandas as pd
 
 from lossflow.analysis.answers import Answer
 from lossflow.analysis.arguments import public
-from lossflow.analysis.bridge import Bridge
+from lossflow.analysis.bridge import Bridge, refuse_ratings_without_rows
 from lossflow.analysis.calculation import Calculation, Position
 from lossflow.analysis.shortcuts import headline_was_changed
 from lossflow.errors import InputError
@@ -92,6 +92,8 @@ def compare(before: Position, after: Position, *, engine: str | None = None, lev
     """
     _refuse_different_currencies(before, after)
     name = engine or _splitting_engine(after)
+    if not find_engine(name).default_only:
+        refuse_ratings_without_rows(before, after)
     at_level = level or after.settings.headline_level
     old, new = (_calc_at(side, name, at_level) for side in (before, after))
     first, last = old, new
