@@ -1,11 +1,134 @@
-"""Cheap indicators of where the shortcuts of CreditRisk+ may move its figures."""
+"""Warnings of where the shortcuts of CreditRisk+ may move its figures, or give more than can be lost."""
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
+import numpy as np
+
+from lossflow.models.analytic.outcome import PROMISED_ACCURACY
+from lossflow.models.analytic.shortcut_effects import estimate_effects
+from lossflow.models.core import wording
+from lossflow.models.core.arrays import Bools, Floats
 from lossflow.models.core.job import Job
 from lossflow.models.core.results import Result
-from lossflow.notes import Note
+from lossflow.models.engines.declaration import Engine, Input
+from lossflow.models.formulas.severity import has_collateral_risk
+from lossflow.notes import Note, warning
+
+# A gap of over 5% to the full model should draw a warning. These three limits on its estimate were tuned on
+# generated books, and trade misses against false alarms; benchmarks/study_shortcuts.py measures both.
+# A figure is in doubt when the shortcuts together move it by more than this share,
+NOTABLE_GAP = 0.045
+# or when one does by more than this, since the estimates are too rough to trust that another offsets it.
+NOTABLE_OFFSET_EFFECT = 0.10
+# The shortcut that moves such a figure most is named, and so is any other that moves it by more than this.
+NAMED_EFFECT = 0.025
+# A figure without shortcuts counts as at least this share of ES with them, since a VaR can be 0.
+SMALLEST_SHARE_OF_ES = 0.01
+
+FULL_MODEL = "creditriskplus-mc"
+MEASURES = ("VaR", "ES")
+# By field of `Effects`: the warning's code, and the subject of its sentence.
+SHORTCUTS = {
+    "matched_gamma": ("shortcut_matched_gamma", "Using one matched gamma factor for all default risk"),
+    "poisson_defaults": ("shortcut_poisson_defaults", "Letting an obligor default repeatedly (Poisson defaults)"),
+    "gamma_lgd": ("shortcut_gamma_lgd", "Taking an obligor's own LGD as a gamma, which can pass 100%,"),
+    "one_severity": ("shortcut_one_severity", "Using one severity factor for all loans, whatever their collateral,"),
+}
+
+
+class _Shift(NamedTuple):
+    """By how much figures are too high: as amounts, and as shares of the figures without shortcuts."""
+
+    amount: Floats
+    share: Floats
 
 
 def shortcut_warnings(job: Job, result: Result) -> list[Note]:
-    return []
+    """One warning for each shortcut that may matter to VaR or ES, about the figure that it moves most.
+
+    Shares are of the figures less the mean loss on defaulted loans. That loss would dilute a gap in VaR, and leave
+    it whole in capital.
+    """
+    has_defaulted = job.book.pd >= 1
+    if has_defaulted.all():
+        return []
+    defaulted_loss = float(job.book.exposure[has_defaulted].sum())
+    risks = [risk.shifted(-defaulted_loss) for risk in result.levels]
+    severity_variance = result.details["severity_volatility"] ** 2
+    effects = estimate_effects(job.book.select(~has_defaulted), job.parameters, risks, severity_variance)
+    figures = np.array([[risk.var for risk in risks], [risk.es for risk in risks]])
+    amounts = np.array(effects)  # shortcuts × measures × levels
+    total = amounts.sum(axis=0)
+    without_shortcuts = np.maximum(figures - total, SMALLEST_SHARE_OF_ES * figures[-1])
+    gap = _Shift(total, total / without_shortcuts)
+
+    sizes = np.abs(amounts) / without_shortcuts
+    largest = sizes.max(axis=0)
+    in_doubt = (np.abs(gap.share) > NOTABLE_GAP) | (largest > NOTABLE_OFFSET_EFFECT)
+    is_named = in_doubt & ((sizes == largest) | (sizes > NAMED_EFFECT))
+    return [
+        _shortcut_warning(shortcut, _Shift(amount, amount / without_shortcuts), gap, named, result)
+        for shortcut, amount, named in zip(effects._fields, amounts, is_named, strict=True)
+        if named.any()
+    ]
+
+
+def _shortcut_warning(shortcut: str, effect: _Shift, gap: _Shift, named: Bools, result: Result) -> Note:
+    code, subject = SHORTCUTS[shortcut]
+    measure, level = divmod(int(np.where(named, np.abs(effect.share), 0).argmax()), len(result.levels))
+    figure = f"{MEASURES[measure]} at {wording.level(result.levels[level].level)}"
+    alone = _in_words(effect.amount[measure, level], effect.share[measure, level])
+    message = f"{subject} may put {figure} {alone}"
+    if abs(gap.share - effect.share)[measure, level] > NAMED_EFFECT:
+        message += f"; all shortcuts together, {_in_words(gap.amount[measure, level], gap.share[measure, level])}"
+    return warning(code, f"{message}. Use the {FULL_MODEL} engine, which is the same model without shortcuts.")
+
+
+def _in_words(amount: float, share: float) -> str:
+    """Two digits of the amount are all that a rough estimate has. A share of several times says nothing more."""
+    rounded = wording.about(float(f"{abs(amount):.2g}"))
+    percent = f"{abs(share):.0%}" if abs(share) <= 1 else "over 100%"
+    return f"about {rounded} ({percent}) too {'high' if amount > 0 else 'low'}"
+
+
+def excess_contribution_warnings(engine: Engine, job: Job, result: Result) -> list[Note]:
+    """Say when a contribution to VaR or ES is more than its obligor can lose, and give the largest excess."""
+    if result.allocation is None:
+        return []
+    greatest_loss = _greatest_losses(engine, job)
+    highest = np.maximum(result.allocation.var.max(axis=0), result.allocation.es.max(axis=0))
+    exceeding = np.flatnonzero(highest > (1 + PROMISED_ACCURACY) * greatest_loss)
+    if not len(exceeding):
+        return []
+    worst = exceeding[(highest - greatest_loss)[exceeding].argmax()]
+    contributions = np.array([result.allocation.var[:, worst], result.allocation.es[:, worst]])
+    measure, level = divmod(int(contributions.argmax()), len(result.levels))
+    who = f"{len(exceeding):,} obligors contribute more than they"
+    if len(exceeding) == 1:
+        who = "One obligor contributes more than it"
+    message = (
+        f"{who} can lose. The largest excess is in {MEASURES[measure]} at "
+        f"{wording.level(result.levels[level].level)}: {wording.about(highest[worst])} from an obligor that can lose "
+        f"{wording.about(greatest_loss[worst])}. Take contributions and limits from a simulation, such as "
+        f"{FULL_MODEL}, in which an obligor defaults only once."
+    )
+    return [warning("contribution_above_exposure", message)]
+
+
+def _greatest_losses(engine: Engine, job: Job) -> Floats:
+    """What each obligor can lose: a loan's EAD × LGD where that is certain in this engine, and otherwise its EAD."""
+    book = job.book
+    loans = book.loans
+    is_uncertain = np.full(len(loans.ead), not engine.default_only)
+    if Input.STATES in engine.uses:
+        is_uncertain |= any(state.severity_factor != 1 for state in job.parameters.states)
+    if Input.LGD_VOLATILITY in engine.uses and loans.lgd_volatility is not None:
+        is_uncertain |= loans.lgd_volatility > 0
+    if Input.COLLATERAL_RISK in engine.uses and has_collateral_risk(book, job.parameters):
+        types = job.parameters.collateral_factors(book.collateral_types)
+        # NO_COLLATERAL is −1, and indexes the last entry.
+        is_volatile = np.array([*(kind.severity_volatility > 0 for kind in types), False])
+        is_uncertain |= is_volatile[loans.collateral]
+    return book.by_obligor(np.where(is_uncertain, loans.ead, loans.exposure))
