@@ -15,10 +15,11 @@ from lossflow.models.analytic.shortcut_effects import Effects, estimate_effects
 from lossflow.models.core.job import Job
 from lossflow.models.engines import shortcuts
 from lossflow.models.engines.registry import find_engine
-from lossflow.models.engines.shortcuts import FULL_MODEL, excess_contribution_warnings, shortcut_warnings
+from lossflow.models.engines.shortcuts import excess_contribution_warnings, shortcut_warnings
 
 # The estimates are rough. A warning's size is of use if it is within this share of the true effect.
 ROUGHLY = 1 / 3
+FULL_MODEL = find_engine("creditriskplus").without_shortcuts
 TWO_SECTORS = {
     "sectors": {"calm": {"default_volatility": 0.25}, "wild": {"default_volatility": 2.0}},
     "sector_correlation": 0.0,
@@ -62,7 +63,6 @@ def test_the_matched_gamma_against_two_independent_sectors():
     assert list(notes) == ["shortcut_matched_gamma"]
     assert "ES at 99.97%" in notes["shortcut_matched_gamma"]
     assert "too low" in notes["shortcut_matched_gamma"]
-    assert find_engine("creditriskplus").without_shortcuts == FULL_MODEL
     assert FULL_MODEL in notes["shortcut_matched_gamma"]
 
 

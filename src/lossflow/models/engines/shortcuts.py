@@ -27,7 +27,7 @@ NAMED_EFFECT = 0.025
 # A figure without shortcuts counts as at least this share of ES with them, since a VaR can be 0.
 SMALLEST_SHARE_OF_ES = 0.01
 
-FULL_MODEL = "creditriskplus-mc"
+REMEDY = "Use the creditriskplus-mc engine, which is the same model without shortcuts."
 MEASURES = ("VaR", "ES")
 # By field of `Effects`: the warning's code, and the subject of its sentence.
 SHORTCUTS = {
@@ -83,7 +83,7 @@ def _shortcut_warning(shortcut: str, effect: _Shift, gap: _Shift, named: Bools, 
     message = f"{subject} may put {figure} {alone}"
     if abs(gap.share - effect.share)[measure, level] > NAMED_EFFECT:
         message += f"; all shortcuts together, {_in_words(gap.amount[measure, level], gap.share[measure, level])}"
-    return warning(code, f"{message}. Use the {FULL_MODEL} engine, which is the same model without shortcuts.")
+    return warning(code, f"{message}. {REMEDY}")
 
 
 def _in_words(amount: float, share: float) -> str:
@@ -112,7 +112,7 @@ def excess_contribution_warnings(engine: Engine, job: Job, result: Result) -> li
         f"{who} can lose. The largest excess is in {MEASURES[measure]} at "
         f"{wording.level(result.levels[level].level)}: {wording.about(highest[worst])} from an obligor that can lose "
         f"{wording.about(greatest_loss[worst])}. Take contributions and limits from a simulation, such as "
-        f"{FULL_MODEL}, in which an obligor defaults only once."
+        "creditriskplus-mc, in which an obligor defaults only once."
     )
     return [warning("contribution_above_exposure", message)]
 
