@@ -12,6 +12,7 @@ import lossflow
 from lossflow.analysis.settings import load_settings
 from lossflow.cli import commands
 from lossflow.models.engines import ENGINES
+from lossflow.pipeline import corrections
 from lossflow.schemas.describe import markdown_tables
 from lossflow.schemas.loans import LOAN_COLUMNS
 from lossflow.store.describe import markdown_tables as store_tables
@@ -68,6 +69,7 @@ def test_the_commented_settings_are_the_defaults_and_init_overwrites_nothing(cli
 
 def test_the_reference_pages_are_complete():
     assert PAGES["settings.md"].endswith(markdown_tables())
+    assert PAGES["upgrading.md"].endswith(corrections.markdown_table())
     assert PAGES["store.md"].endswith(store_tables())
     listed = {
         "commands.md": [command.name for command in commands().registered_commands],

@@ -5,7 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
+import numpy as np
+
 from lossflow.analysis.calculation import Position
+from lossflow.models.core.parameters import ALL_COLLATERAL
+from lossflow.models.engines import Engine, Input, find_engine
+from lossflow.models.formulas.pair_sums import PAIRWISE_GRADES
+from lossflow.schemas.scenarios import Deal, Scenario
 
 
 @dataclass(frozen=True)
@@ -23,7 +29,176 @@ class Correction:
     applies: Callable[[Position], bool]
 
 
-CORRECTIONS: list[Correction] = []
+NEARLY_FULL_CORRELATION = 0.99
+BASEL_PD_FLOOR = 0.0003
+ENGINE_FIGURES = ("results", "contributions", "group_contributions", "largest", "limits")
+EVERY_FIGURE = (*ENGINE_FIGURES, "uncertainty", "diversification", "model_risk", "stress", "deals")
+
+
+def _has_several_loans_an_obligor(position: Position) -> bool:
+    return len(position.book) < len(position.loans)
+
+
+def _has_several_random_lgds(position: Position) -> bool:
+    book = position.book
+    volatility = book.loans.lgd_volatility
+    return volatility is not None and bool(book.by_obligor((volatility > 0).astype(float)).max() > 1)
+
+
+def _settles_conflicts(position: Position) -> bool:
+    settings = position.portfolio.settings
+    has_a_rule = (settings.pd_conflict, settings.sector_conflict) != ("refuse", "refuse")
+    return has_a_rule and _has_several_loans_an_obligor(position)
+
+
+def _engines(position: Position, cases: Iterable[Scenario | Deal]) -> list[Engine]:
+    return [find_engine(case.engine or position.settings.engines[0]) for case in cases]
+
+
+def _migrates(position: Position) -> bool:
+    settings = position.settings
+    engines = [*map(find_engine, settings.engines), *_engines(position, [*settings.scenarios, *settings.deals])]
+    return not all(engine.default_only for engine in engines)
+
+
+def _with_scenario(has: Callable[[Scenario], object]) -> Callable[[Position], bool]:
+    return lambda position: any(map(has, position.settings.scenarios))
+
+
+def _simplifies_in_a_scenario(position: Position) -> bool:
+    engines = _engines(position, position.settings.scenarios)
+    return any(Input.SECTOR_CORRELATION not in engine.uses for engine in engines)
+
+
+def _has_nearly_full_correlations(position: Position) -> bool:
+    own = position.book.asset_correlation
+    stated = [sector.asset_correlation or 0 for sector in position.parameters.sectors.values()]
+    highest = max([*stated, 0 if own is None else float(np.nanmax(own))])
+    multiplier = max([1, *(scenario.asset_correlation_multiplier for scenario in position.settings.scenarios)])
+    return len(position.book) > PAIRWISE_GRADES and highest * multiplier > NEARLY_FULL_CORRELATION
+
+
+CORRECTIONS = [
+    Correction(
+        "shared_lgd_draw",
+        "0.2.0",
+        "An obligor's loans share one draw of their own LGD, which raises UL and the tail where it has several with "
+        "`lgd_volatility`. `lgd_draws: loan` gives the old figures.",
+        EVERY_FIGURE,
+        _has_several_random_lgds,
+    ),
+    Correction(
+        "rating_map",
+        "0.2.0",
+        "`rating_map` no longer changes the PD of a rating that the scale has, nor the notch that a downgrade leaves.",
+        EVERY_FIGURE,
+        lambda position: bool(position.portfolio.settings.rating_map and position.portfolio.rating_scale),
+    ),
+    Correction(
+        "conflict_rules",
+        "0.2.0",
+        "Under `pd_conflict` and `sector_conflict`: `largest` sums loans by sector, ties do not go by row order, and "
+        "under `weighted` a sector's EAD is that of its own loans.",
+        EVERY_FIGURE,
+        _settles_conflicts,
+    ),
+    Correction(
+        "edited_loans",
+        "0.2.0",
+        "Under those settings, a stress or a deal settles each obligor's PD and sector anew, as editing the file does.",
+        ("stress", "deals"),
+        _settles_conflicts,
+    ),
+    Correction(
+        "obligor_rating",
+        "0.2.0",
+        "An obligor has the worst rating of its loans, whatever their order. This moves migration and downgrades.",
+        EVERY_FIGURE,
+        lambda position: (
+            position.book.rating is not None
+            and _has_several_loans_an_obligor(position)
+            and (_migrates(position) or any(scenario.downgrade for scenario in position.settings.scenarios))
+        ),
+    ),
+    Correction(
+        "migration_values",
+        "0.2.0",
+        "Under migration no rating is worth less than the recovery, `value_BBB-` is not taken for `value_BBB`, and "
+        "LGDs stay fixed even where no rating can move.",
+        EVERY_FIGURE,
+        _migrates,
+    ),
+    Correction(
+        "migration_thresholds",
+        "0.2.0",
+        "Under migration, a threshold shift, a firm shock and a macro scenario move every rating threshold.",
+        ("stress",),
+        lambda position: (
+            _migrates(position)
+            and any(case.threshold_shift or case.firm or case.macro_file for case in position.settings.scenarios)
+        ),
+    ),
+    Correction(
+        "downgrade_ladder",
+        "0.2.0",
+        "A downgrade takes NR for no notch and two spellings of a grade for one, and keeps the agencies' order.",
+        ("stress",),
+        _with_scenario(lambda scenario: scenario.downgrade),
+    ),
+    Correction(
+        "fixed_factors",
+        "0.2.0",
+        "Fixed gamma factors move the others by their copula, not by regression, and asset recoveries are not scaled "
+        "again. Simulations draw other numbers.",
+        ("stress",),
+        _with_scenario(lambda scenario: scenario.factors),
+    ),
+    Correction(
+        "collateral_change",
+        "0.2.0",
+        "A change to `all` collateral leaves out the types that the scenario names, where the two used to compound.",
+        ("stress",),
+        _with_scenario(
+            lambda scenario: ALL_COLLATERAL in scenario.collateral_change and len(scenario.collateral_change) > 1
+        ),
+    ),
+    Correction(
+        "correlation_effect_model",
+        "0.2.0",
+        "The correlation effect and fixed factors take one factor for `vasicek`, with loadings too, and independent "
+        "sectors for `creditriskplus-independent`.",
+        ("stress",),
+        _simplifies_in_a_scenario,
+    ),
+    Correction(
+        "correlation_effect_series",
+        "0.2.0",
+        "The correlation effect is exact for asset correlations above 0.99 on books with over 150 grades.",
+        ("stress",),
+        _has_nearly_full_correlations,
+    ),
+    Correction(
+        "simulated_deals",
+        "0.2.0",
+        "A simulated deal always shares its random numbers with the book, so its figures move within their errors.",
+        ("deals",),
+        lambda position: any(engine.simulated for engine in _engines(position, position.settings.deals)),
+    ),
+    Correction(
+        "matched_default_correlations",
+        "0.2.0",
+        "Model risk at fixed default correlations takes sector weights into account, or gives no solution.",
+        ("model_risk",),
+        lambda position: bool((position.book.weights.data < 1).any()),
+    ),
+    Correction(
+        "irb_maturity",
+        "0.2.0",
+        "IRB capital follows Basel's maturity adjustment below a PD of 0.03%, which raises it there.",
+        ("results", "stress"),
+        lambda position: bool(((position.book.pd > 0) & (position.book.pd < BASEL_PD_FLOOR)).any()),
+    ),
+]
 
 
 def corrections_since(release: str, position: Position, moved: Iterable[str]) -> list[Correction]:

@@ -6,6 +6,7 @@ import math
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
+from textwrap import shorten
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,7 @@ from lossflow.store.archive import archived_inputs
 from lossflow.store.database import Store
 
 DIFFERENCES_LISTED = 30
+CELL_WIDTH = 50
 ROUNDING = 1e-9
 
 
@@ -90,7 +92,9 @@ class Replay(Answer):
         return frame_of(self.differences, (field.name for field in fields(Difference)))
 
     def blocks(self) -> Iterator[Block]:
-        rows = [[row.figure, str(row.stored), str(row.replayed)] for row in self.differences]
+        rows = [
+            [row.figure, *(shorten(str(x), CELL_WIDTH) for x in (row.stored, row.replayed))] for row in self.differences
+        ]
         yield Table(["Figure", "Stored", "Replayed"], rows)
         versions = [[name, version.then, version.now] for name, version in self.environment_changes.items()]
         yield Table(["Environment", "Then", "Now"], versions)
@@ -142,6 +146,8 @@ def replay(run: str = queries.LATEST, workspace: Location | None = None) -> Repl
         if calibration:
             parts.append(_replay_calibration(store, calibration))
     differences = [difference for part in parts for difference in part.differences]
+    # The list is cut short, so the figures come before an engine's details and the wording of notes.
+    differences.sort(key=lambda difference: not difference.is_figure or ".details." in difference.figure)
     close = all(part.close for part in parts)
     now = environment()
     changed = {

@@ -1,0 +1,58 @@
+"""A replay of an older run names the correction that moves it."""
+
+import numpy as np
+import pytest
+from books import case
+from helpers import book, one_sector
+
+import lossflow
+from lossflow.pipeline import attempts
+from lossflow.pipeline.corrections import CORRECTIONS, corrections_since
+
+TWO_LOANS_EACH = book(np.full(60, 100.0), 0.02, lgd=0.4, lgd_volatility=0.4, obligor_id=np.repeat(range(30), 2))
+CONFIG = {"engines": ["creditriskplus-independent"]}
+
+
+@pytest.fixture
+def older_run(monkeypatch, prefect_server):
+    """A run as 0.1.0 stored it: each loan drew its own LGD, and the settings did not say so."""
+    options, environment = lossflow.Position.options, attempts.environment()
+    with monkeypatch.context() as patch:
+        patch.setattr(attempts, "environment", lambda: {**environment, "lossflow": "0.1.0"})
+        patch.setattr(
+            lossflow.Position, "options", lambda *own, **given: options(*own, **given | {"lgd_draws": "loan"})
+        )
+        return lossflow.run(TWO_LOANS_EACH.assign(as_of="2026-01-31"), params=one_sector(0.5), config=CONFIG)
+
+
+def test_a_replay_names_the_correction_and_the_next_run_says_that_it_restates(cli, older_run):
+    replay = lossflow.replay()
+    assert (replay.ok, list(replay.corrections)) == (False, ["shared_lgd_draw"])
+    # Kurth et al., eq. 8 in its Poisson form: each obligor's own variance doubles from 2·16² to 32².
+    [moved] = [row for row in replay.differences if row.figure == "results[0].unexpected_loss"]
+    assert moved.replayed**2 - moved.stored**2 == pytest.approx(30 * 0.02 * (32**2 - 2 * 16**2))
+    assert "Corrected since this run (shared_lgd_draw)" in cli("audit", "replay", status=1).out
+
+    later = lossflow.run(TWO_LOANS_EACH.assign(as_of="2026-02-28"), params=one_sector(0.5), config=CONFIG)
+    assert later.change.capital.change == 0
+    [restated] = [note for note in later.warnings if note.code == "earlier_figure_restated"]
+    assert f"stored as {older_run.headline.at(0.999).capital:.4g}" in restated
+    assert lossflow.replay().corrections == {}
+
+
+def test_a_correction_is_named_only_where_it_applies_and_can_reach():
+    made = case(0, having=["several_loans", "lgd_volatility", "pd_conflict"], obligors=40)
+    scenarios = [{"downgrade": 1, "threshold_shift": 0.2, "engine": "migration"}]
+    position = made.edited(config={**made.config, "scenarios": scenarios}).load()
+
+    def named(release, moved):
+        return {correction.name for correction in corrections_since(release, position, moved)}
+
+    of_engines = {"shared_lgd_draw", "conflict_rules", "obligor_rating", "migration_values"}
+    assert named("0.1.0", ["results"]) - {"irb_maturity"} == of_engines
+    assert named("0.1.0", ["stress"]) - named("0.1.0", ["results"]) == {
+        "edited_loans",
+        "migration_thresholds",
+        "downgrade_ladder",
+    }
+    assert named("0.1.0", ["calibration"]) == named(CORRECTIONS[-1].release, ["results", "stress"]) == set()
