@@ -15,7 +15,7 @@ from lossflow.models.analytic.shortcut_effects import Effects, estimate_effects
 from lossflow.models.core.job import Job
 from lossflow.models.engines import shortcuts
 from lossflow.models.engines.registry import find_engine
-from lossflow.models.engines.shortcuts import excess_contribution_warnings, shortcut_warnings
+from lossflow.models.engines.shortcuts import shortcut_warnings
 
 # The estimates are rough. A warning's size is of use if it is within this share of the true effect.
 ROUGHLY = 1 / 3
@@ -196,7 +196,7 @@ def test_extreme_parameters_give_finite_estimates(volatility, correlation, level
 
 def excess_warnings(position, engine="creditriskplus"):
     result = position.calc(engine, contributions=True)
-    return excess_contribution_warnings(find_engine(engine), job_of(position, engine), result)
+    return [note for note in result.warnings if note.code == "contribution_above_exposure"]
 
 
 @pytest.mark.parametrize("engine", ["creditriskplus", "creditriskplus-independent", "creditriskplus-factors"])
@@ -220,4 +220,4 @@ def test_contributions_within_the_exposures_and_none_at_all_draw_no_warning():
     assert excess_warnings(lossflow.load(buergisser_book(), PARAMS)) == []
     position = lossflow.load(book(200.0, 0.5), one_sector())
     result = replace(position.calc(), allocation=None)
-    assert excess_contribution_warnings(find_engine("creditriskplus"), job_of(position), result) == []
+    assert "contribution_above_exposure" not in [note.code for note in result.warnings]

@@ -10,6 +10,7 @@ import numpy as np
 from lossflow.analysis.calculation import Position
 from lossflow.models.core.parameters import ALL_COLLATERAL
 from lossflow.models.engines import Engine, Input, find_engine
+from lossflow.models.engines.bounds import CAPPED_CONTRIBUTIONS
 from lossflow.models.formulas.pair_sums import PAIRWISE_GRADES
 from lossflow.schemas.scenarios import Deal, Scenario
 
@@ -76,6 +77,11 @@ def _has_nearly_full_correlations(position: Position) -> bool:
     highest = max([*stated, 0 if own is None else float(np.nanmax(own))])
     multiplier = max([1, *(scenario.asset_correlation_multiplier for scenario in position.settings.scenarios)])
     return len(position.book) > PAIRWISE_GRADES and highest * multiplier > NEARLY_FULL_CORRELATION
+
+
+def _caps_a_contribution(position: Position) -> bool:
+    results = (position.calc(engine, contributions=True) for engine in position.settings.engines)
+    return any(CAPPED_CONTRIBUTIONS in result.details for result in results)
 
 
 CORRECTIONS = [
@@ -176,6 +182,13 @@ CORRECTIONS = [
         "The correlation effect is exact for asset correlations above 0.99 on books with over 150 grades.",
         ("stress",),
         _has_nearly_full_correlations,
+    ),
+    Correction(
+        "var_contribution_cap",
+        "0.2.0",
+        "A simulated contribution to VaR is no longer scaled past what its obligor can lose.",
+        ("contributions", "group_contributions", "largest", "limits"),
+        _caps_a_contribution,
     ),
     Correction(
         "simulated_deals",

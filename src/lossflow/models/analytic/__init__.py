@@ -13,6 +13,7 @@ tail         VaR and ES from that distribution, with `recovery_tail` to add the 
 euler        their contributions by obligor
 outcome      the figures and warnings that the engines share
 
+`shortcut_effects` estimates what the shortcuts do, on a `coarse_book` and a `coarse_grid`.
 `net_migration` nets two such distributions, and `granularity` corrects the asymptotic one-factor model.
 "Bürgisser et al." is *Integrating Correlations* (1999). "Kurth et al." is *An Extended Analytical Approach to
 Credit Risk Management* (2002). Losses are in the unit of the exposures throughout.

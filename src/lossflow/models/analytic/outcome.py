@@ -136,9 +136,6 @@ def poisson_warnings(
             f"With probability {probability_beyond:.2g} the model loses more than the {wording.about(greatest_loss)} "
             f"that the {'obligors at risk' if (book.pd >= 1).any() else 'performing obligors'} can lose"
         )
-        es = highest.es + fixed_loss
-        if es > greatest_loss:
-            sentence += f"; ES at {wording.level(highest.level)} lies {es / greatest_loss - 1:.1%} above it"
         sentences.append(f"{sentence}.")
     return [warning("poisson_defaults", " ".join(sentences))] if sentences else []
 

@@ -15,6 +15,7 @@ from lossflow.models.core.options import Options
 from lossflow.models.core.parameters import Parameters
 from lossflow.models.core.results import Result
 from lossflow.models.engines import recovery
+from lossflow.models.engines.bounds import beyond_exposure_warnings, with_possible_var_contributions
 from lossflow.models.engines.certain import run_on
 from lossflow.models.engines.declaration import Engine
 from lossflow.models.engines.registry import find_engine
@@ -63,8 +64,9 @@ def at_risk(engine: Engine, job: Job) -> Bools:
 
 
 def _run_with_cautions(engine: Engine, job: Job) -> Result:
-    result = engine.run(job)
-    return result.with_notes(after=engine.cautions(job, result)) if engine.cautions else result
+    result = with_possible_var_contributions(engine, job, engine.run(job))
+    cautions = engine.cautions(job, result) if engine.cautions else ()
+    return result.with_notes(after=(*cautions, *beyond_exposure_warnings(engine, job, result)))
 
 
 def _given_factors(engine: Engine, job: Job, fixed: Mapping[str, float]) -> Job:

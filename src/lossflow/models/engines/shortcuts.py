@@ -6,14 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lossflow.models.analytic.outcome import PROMISED_ACCURACY
 from lossflow.models.analytic.shortcut_effects import estimate_effects
 from lossflow.models.core import wording
 from lossflow.models.core.arrays import Bools, Floats
 from lossflow.models.core.job import Job
 from lossflow.models.core.results import Result
-from lossflow.models.engines.declaration import Engine, Input
-from lossflow.models.formulas.severity import has_collateral_risk
 from lossflow.notes import Note, warning
 
 # A gap of over 5% to the full model should draw a warning. These three limits on its estimate were tuned on
@@ -91,44 +88,3 @@ def _in_words(amount: float, share: float) -> str:
     rounded = wording.about(float(f"{abs(amount):.2g}"))
     percent = f"{abs(share):.0%}" if abs(share) <= 1 else "over 100%"
     return f"about {rounded} ({percent}) too {'high' if amount > 0 else 'low'}"
-
-
-def excess_contribution_warnings(engine: Engine, job: Job, result: Result) -> list[Note]:
-    """Say when a contribution to VaR or ES is more than its obligor can lose, and give the largest excess."""
-    if result.allocation is None:
-        return []
-    greatest_loss = _greatest_losses(engine, job)
-    highest = np.maximum(result.allocation.var.max(axis=0), result.allocation.es.max(axis=0))
-    exceeding = np.flatnonzero(highest > (1 + PROMISED_ACCURACY) * greatest_loss)
-    if not len(exceeding):
-        return []
-    worst = exceeding[(highest - greatest_loss)[exceeding].argmax()]
-    contributions = np.array([result.allocation.var[:, worst], result.allocation.es[:, worst]])
-    measure, level = divmod(int(contributions.argmax()), len(result.levels))
-    who = f"{len(exceeding):,} obligors contribute more than they"
-    if len(exceeding) == 1:
-        who = "One obligor contributes more than it"
-    message = (
-        f"{who} can lose. The largest excess is in {MEASURES[measure]} at "
-        f"{wording.level(result.levels[level].level)}: {wording.about(highest[worst])} from an obligor that can lose "
-        f"{wording.about(greatest_loss[worst])}. Take contributions and limits from a simulation, such as "
-        "creditriskplus-mc, in which an obligor defaults only once."
-    )
-    return [warning("contribution_above_exposure", message)]
-
-
-def _greatest_losses(engine: Engine, job: Job) -> Floats:
-    """What each obligor can lose: a loan's EAD × LGD where that is certain in this engine, and otherwise its EAD."""
-    book = job.book
-    loans = book.loans
-    is_uncertain = np.full(len(loans.ead), not engine.default_only)
-    if Input.STATES in engine.uses:
-        is_uncertain |= any(state.severity_factor != 1 for state in job.parameters.states)
-    if Input.LGD_VOLATILITY in engine.uses and loans.lgd_volatility is not None:
-        is_uncertain |= loans.lgd_volatility > 0
-    if Input.COLLATERAL_RISK in engine.uses and has_collateral_risk(book, job.parameters):
-        types = job.parameters.collateral_factors(book.collateral_types)
-        # NO_COLLATERAL is −1, and indexes the last entry.
-        is_volatile = np.array([*(kind.severity_volatility > 0 for kind in types), False])
-        is_uncertain |= is_volatile[loans.collateral]
-    return book.by_obligor(np.where(is_uncertain, loans.ead, loans.exposure))
