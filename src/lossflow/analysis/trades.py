@@ -16,13 +16,14 @@ from lossflow.ingest.formats.headers import find_header, known_headers
 from lossflow.ingest.formats.table import Table, read_table
 from lossflow.ingest.sources.opening import Sources, TableInput
 from lossflow.ingest.tables.joining import refuse_conflicts, stacked
-from lossflow.ingest.tables.portfolio import Portfolio
+from lossflow.ingest.tables.obligors import prefixed
+from lossflow.ingest.tables.portfolio import Portfolio, value_term
 from lossflow.ingest.tables.snapshot import validate_snapshot
 from lossflow.models.core.arrays import Bools, Floats
 from lossflow.notes import Notes
 from lossflow.reports.formats import split_currency
 from lossflow.schemas.inputs import PortfolioSettings, Reading
-from lossflow.schemas.loans import LOAN_COLUMNS
+from lossflow.schemas.loans import LOAN_COLUMNS, WEIGHT
 from lossflow.schemas.scenarios import Deal
 
 
@@ -38,13 +39,14 @@ class Side:
 class Trade:
     """The book's loans and then the deal's, in one table, with their sizes before and after.
 
-    `notes` say how the deal's loans were read.
+    `multiplier` is the deal's on each loan, and infinite on a new one. `notes` say how the deal's loans were read.
     """
 
     position: Position
     loans: pd.DataFrame
     before: Side
     after: Side
+    multiplier: Floats
     notes: Notes = ()
 
     def position_of(self, side: Side) -> Position:
@@ -61,9 +63,10 @@ class Trade:
         return float(self.after.ead.sum() - self.before.ead.sum())
 
     def bought_and_sold(self) -> tuple[Side, Side]:
+        """A loan without exposure counts too: it can decide its obligor's PD."""
         bought = np.maximum(self.after.ead - self.before.ead, 0)
         sold = np.maximum(self.before.ead - self.after.ead, 0)
-        return Side(bought > 0, bought), Side(sold > 0, sold)
+        return Side(self.multiplier > 1, bought), Side(self.multiplier < 1, sold)
 
 
 def make_trade(position: Position, deal: Deal, add: TableInput | None, sources: Sources) -> Trade:
@@ -74,14 +77,29 @@ def make_trade(position: Position, deal: Deal, add: TableInput | None, sources: 
     before = Side(np.ones(len(ead), dtype=bool), ead)
     after = Side(multiplier > 0, ead * multiplier)
     if add is None:
-        return Trade(position, position.loans, before, after)
+        return Trade(position, position.loans, before, after, multiplier)
     new = replace(position, portfolio=_read_new_loans(add, deal, position, sources))
-    loans = stacked([position.loans, new.loans])
+    loans = stacked([position.loans, _in_the_books_columns(new, position)])
     is_new = np.ones(len(new.loans), dtype=bool)
     before = Side(np.append(before.held, ~is_new), np.append(before.ead, np.zeros(len(is_new))))
     after = Side(np.append(after.held, is_new), np.append(after.ead, new.book.loans.ead))
     refuse_conflicts(loans[after.held], position.portfolio.settings, "the deal")
-    return Trade(position, loans, before, after, new.portfolio.notes)
+    multiplier = np.append(multiplier, np.full(len(is_new), np.inf))
+    return Trade(position, loans, before, after, multiplier, new.portfolio.notes)
+
+
+def _in_the_books_columns(new: Position, position: Position) -> pd.DataFrame:
+    """The deal's loans as they would be pasted under the book's, where `Duration` and `duration` are one column."""
+    loans = new.loans
+    if not position.book.sectors:
+        loans = loans.drop(columns=["sector", *prefixed(loans, WEIGHT)], errors="ignore")
+    elif not new.book.sectors:
+        raise InputError("the book's loans have sectors, and the deal's have none", "Add a sector column to the deal")
+    if not position.parameters.migration:
+        return loans
+    header_of = {value_term(header): header for header in position.portfolio.value_columns()}
+    own_headers = new.portfolio.value_columns()
+    return loans.rename(columns={header: header_of.get(value_term(header), header) for header in own_headers})
 
 
 def _multipliers(position: Position, deal: Deal) -> Floats:
