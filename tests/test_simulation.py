@@ -19,6 +19,7 @@ from lossflow.models.simulation.drivers import Economy
 from lossflow.models.simulation.kernel import default_losses
 from lossflow.models.simulation.rare import NO_FORCING
 from lossflow.models.simulation.tally import Tally
+from lossflow.models.simulation.versions import ONE_BOOK
 
 
 def exact_risk(mass, level):
@@ -42,8 +43,9 @@ def test_kernel_gives_each_obligor_its_conditional_pd(linear):
         slopes, threshold, factor = np.abs(slopes) / 3, special.ndtr(threshold) / 2, np.abs(factor)
     buckets, order = make_buckets(threshold, sparse.csr_array(slopes), np.ones(300), linear=linear)
     economy = Economy(np.tile(factor, (scenarios, 1)), np.full(scenarios, 0.9), np.ones((scenarios, 1)))
-    tally = Tally(np.ones((scenarios, 1)), np.zeros((1, 300, 3)), np.zeros((0, 0)))
-    totals = default_losses(rng, buckets, Costs(exposure=np.ones(300)), economy, tally, NO_FORCING)
+    tally = Tally(np.ones((scenarios, 1)), np.zeros((1, 300, 3)))
+    costs = Costs(exposure=np.ones(300))
+    totals = default_losses(rng, buckets, costs, economy, np.zeros((0, 0, 0)), ONE_BOOK, tally, NO_FORCING)
     score = (0.9 * threshold + slopes @ factor)[order]
     pds = np.minimum(score, 1) if linear else special.ndtr(score)
     low, high = stats.binom.interval(1 - 1e-6, scenarios, pds)

@@ -6,10 +6,13 @@ import math
 from dataclasses import astuple, dataclass
 
 import numpy as np
+import pandas as pd
 
 from lossflow.analysis.calculation import Position
-from lossflow.analysis.trades import Side, Trade
-from lossflow.models.core.book import Book
+from lossflow.analysis.trades import Trade
+from lossflow.errors import NumericalError
+from lossflow.models.core.arrays import Floats, Ints, sum_by
+from lossflow.models.core.job import Variants
 from lossflow.models.core.options import Options
 from lossflow.models.core.results import Result, Variant
 from lossflow.models.engines import find_engine
@@ -20,9 +23,8 @@ BEFORE, AFTER = "before the deal", "after the deal"
 STEPS_TO_SHORTFALL = 20_000
 # A deal of more than this many times the book's ES would need too many points at the book's step.
 LARGEST_DEAL_ON_ONE_GRID = 50
-# Lets a loan whose LGD is 0 count in its obligor's size, since it can still lose value by migration.
-LEAST_LGD = 1e-12
-ROUNDING = 1e-9
+# Multipliers that agree to this share are the same, but for the rounding of sums and products.
+ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,11 @@ class Figures:
         var = risk.var + var_offset
         return cls(result.expected_loss, result.unexpected_loss, var, risk.es, var - result.expected_loss)
 
+    @classmethod
+    def of_variant(cls, variant: Variant) -> Figures:
+        capital = variant.var - variant.expected_loss
+        return cls(variant.expected_loss, variant.unexpected_loss, variant.var, variant.es, capital)
+
     def __sub__(self, other: Figures) -> Figures:
         return Figures(*(own - others for own, others in zip(astuple(self), astuple(other), strict=True)))
 
@@ -52,20 +59,15 @@ NO_FIGURES = Figures(0.0, 0.0, 0.0, 0.0, 0.0)
 class Valuation:
     before: Figures
     after: Figures
-    es_change_se: float | None
+    change_se: Figures | None
     notes: Notes
 
 
 def value_both_sides(trade: Trade, engine: str, options: Options) -> Valuation:
     """`options` have the headline level alone."""
-    if not find_engine(engine).simulated:
-        return _on_one_grid(trade, engine, options)
-    both = trade.position_of(Side(trade.before.held | trade.after.held, (trade.before.ead + trade.after.ead) / 2))
-    if _only_sizes_differ(trade, both, engine):
-        return _on_common_defaults(trade, both, engine, options)
-    old, new = (side.evaluate(engine, options) for side in (trade.position, trade.position_after))
-    error = math.hypot(old.levels[0].es_se or 0, new.levels[0].es_se or 0)
-    return Valuation(Figures.of(old), Figures.of(new), error, gathered({BEFORE: old.notes, AFTER: new.notes}))
+    if find_engine(engine).simulated:
+        return _on_common_scenarios(trade, engine, options)
+    return _on_one_grid(trade, engine, options)
 
 
 def _on_one_grid(trade: Trade, engine: str, options: Options) -> Valuation:
@@ -87,46 +89,52 @@ def _on_one_grid(trade: Trade, engine: str, options: Options) -> Valuation:
     return Valuation(first, second, None, gathered({BEFORE: old.notes, AFTER: new.notes}))
 
 
-def _only_sizes_differ(trade: Trade, both: Position, engine: str) -> bool:
-    """Whether one multiplier for each obligor of `both` gives the book on either side."""
-    book = both.book
-    sides = ((trade.position.book, trade.before), (trade.position_after.book, trade.after))
-    if not all(_has_the_same_obligors(book, own, side) for own, side in sides if side.held.any()):
-        return False
-    loans_lose_alike = book.loans.lgd_volatility is None and not both.parameters.collateral
-    if loans_lose_alike and find_engine(engine).default_only and not both.settings.options.recovery_asset_volatility:
-        return True
-    before, after = trade.before.ead, trade.after.ead
-    old_total, new_total = (book.by_obligor(ead)[book.loans.obligor] for ead in (before, after))
-    return np.allclose(before * new_total, after * old_total, rtol=ROUNDING, atol=0)
+def _on_common_scenarios(trade: Trade, engine: str, options: Options) -> Valuation:
+    """One simulation of both books' obligors, in which the two share all their random numbers."""
+    both, variants = _both_books(trade)
+    result = both.evaluate(engine, options, variants=variants)
+    if result.comparison is None:
+        raise NumericalError(f"The {engine} engine did not value both sides of the deal.")
+    before = Figures.of_variant(result.comparison.first)
+    after = Figures.of_variant(result.comparison.second)
+    errors = result.comparison.errors
+    # Expected loss is exact, so capital has the error of VaR.
+    change_se = Figures(0.0, errors.unexpected_loss, errors.var, errors.es, capital=errors.var)
+    return Valuation(before, after, change_se, result.notes)
 
 
-def _has_the_same_obligors(both: Book, own: Book, side: Side) -> bool:
-    """Where its loans conflict, an obligor's PD, sector and rating depend on which of them the book holds."""
-    in_both, in_own = both.loans.obligor[side.held], own.loans.obligor
-    weights = both.weights[in_both][:, [both.sectors.index(name) for name in own.sectors]]
-    same = np.allclose(both.pd[in_both], own.pd[in_own], rtol=ROUNDING, atol=0)
-    same &= bool(np.abs((weights - own.weights[in_own]).data).max(initial=0) <= ROUNDING)
-    if both.rating is not None and own.rating is not None:
-        names, own_names = np.array([*both.ratings, ""]), np.array([*own.ratings, ""])
-        same &= np.array_equal(names[both.rating[in_both]], own_names[own.rating[in_own]])
-    return same
+def _both_books(trade: Trade) -> tuple[Position, Variants]:
+    """One position with the obligors of both books, as `Variants` describes it.
+
+    Each version has an id of its own, so its PD, sector and rating come from its own loans, as they do in a file.
+    """
+    # Numbered by their ids, so that the file's row order does not decide their random numbers.
+    obligor, _ = pd.factorize(trade.loans["obligor_id"], sort=True)
+    multiplier = _common_multipliers(trade, obligor)
+    only_scales = ~np.isnan(multiplier)
+    old_rows = np.flatnonzero(trade.before.held)
+    new_rows = np.flatnonzero(trade.after.held & ~only_scales[obligor])
+    rows = np.concatenate([old_rows, new_rows])
+    ead = np.concatenate([trade.before.ead[old_rows], trade.after.ead[new_rows]])
+    # An obligor's old version has an even number, and its new one the next.
+    version = np.concatenate([2 * obligor[old_rows], 2 * obligor[new_rows] + 1])
+    by_version = np.argsort(version, kind="stable")
+    loans = trade.loans.iloc[rows].assign(ead=ead, obligor_id=version.astype(str))
+
+    obligor_key, is_new = np.divmod(np.unique(version), 2)
+    size_after = np.where(only_scales[obligor_key], multiplier[obligor_key], is_new)
+    variants = Variants((BEFORE, AFTER), np.column_stack([1.0 - is_new, size_after]), obligor_key, rows[by_version])
+    return trade.position.edited(loans.iloc[by_version].reset_index(drop=True)), variants
 
 
-def _on_common_defaults(trade: Trade, both: Position, engine: str, options: Options) -> Valuation:
-    """One simulation of both books' obligors, in which each default is valued twice."""
-    book = both.book
-    sides = [book.with_ead(side.ead) for side in (trade.before, trade.after)]
-    size, *side_sizes = (each.by_obligor(each.loans.ead * (each.loans.lgd + LEAST_LGD)) for each in (book, *sides))
-    multipliers = np.column_stack([np.divide(own, size, out=np.zeros(len(size)), where=size > 0) for own in side_sizes])
-    result = both.evaluate(engine, options, variants=multipliers)
-    variants = result.variants or (Variant(0.0, 0.0, 0.0, 0.0, 0.0),) * 2
-    first, second = (_with_certain_loss(variant, side) for variant, side in zip(variants, sides, strict=True))
-    return Valuation(first, second, variants[1].es_change_se if result.variants else None, result.notes)
-
-
-def _with_certain_loss(variant: Variant, book: Book) -> Figures:
-    certain_loss = float(book.exposure[book.pd >= 1].sum())
-    expected_loss = variant.expected_loss + certain_loss
-    var = variant.var + certain_loss
-    return Figures(expected_loss, variant.unexpected_loss, var, variant.es + certain_loss, var - expected_loss)
+def _common_multipliers(trade: Trade, obligor: Ints) -> Floats:
+    """By obligor: the one multiplier that the deal puts on all its loans, or NaN if it does anything else to them."""
+    before = trade.before
+    after = trade.after
+    obligors = int(obligor.max()) + 1
+    old_total = sum_by(obligor, before.ead, obligors)
+    new_total = sum_by(obligor, after.ead, obligors)
+    multiplier: Floats = np.divide(new_total, old_total, out=np.ones(obligors), where=old_total > 0)
+    in_proportion = np.isclose(after.ead, before.ead * multiplier[obligor], rtol=ROUNDING, atol=0)
+    multiplier[obligor[~(in_proportion & before.held & after.held)]] = np.nan
+    return multiplier

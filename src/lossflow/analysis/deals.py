@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -17,11 +17,13 @@ from lossflow.analysis.trades import Trade, make_trade
 from lossflow.errors import InputError
 from lossflow.ingest.documents import anchored, validated
 from lossflow.ingest.sources.opening import Sources, TableInput
+from lossflow.ingest.tables.obligors import prefixed
 from lossflow.models.core.options import Options
 from lossflow.models.engines import Shortcut, find_engine
 from lossflow.notes import Note, Notes, distinct, warning
 from lossflow.reports.formats import amount, level, words
 from lossflow.reports.summaries import Block, Table
+from lossflow.schemas.loans import LOADING
 from lossflow.schemas.scenarios import Deal
 
 BASIS_POINTS = 10_000
@@ -39,8 +41,10 @@ class WhatIf(Answer):
     ----------
     before, after, change : Figures
         The book's figures, and their difference.
+    change_se : Figures or None
+        The standard error of each change, if it was simulated. That of expected loss is 0, since it is exact.
     es_change_se : float or None
-        The standard error of the change in ES, if it was simulated.
+        The same as `change_se.es`.
     stand_alone : Figures
         Those of what the deal adds, less those of what it sells, each as a book of its own.
     diversification_benefit : float
@@ -49,6 +53,8 @@ class WhatIf(Answer):
         The change in expected loss + `hurdle_rate` × the change in capital.
     break_even_spread : float or None
         That cost over `ead_change`, as a fraction a year.
+    break_even_spread_se : float or None
+        Its standard error, if it was simulated.
     """
 
     name: str
@@ -64,6 +70,9 @@ class WhatIf(Answer):
     hurdle_rate: float
     annual_cost: float
     break_even_spread: float | None
+    # A deal that lossflow 0.1 stored lacks these. With a factory for its default, a None keeps its key in JSON.
+    change_se: Figures | None = field(default_factory=lambda: None, kw_only=True)
+    break_even_spread_se: float | None = field(default_factory=lambda: None, kw_only=True)
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each measure: before, after, the change, and the deal alone."""
@@ -71,20 +80,24 @@ class WhatIf(Answer):
         return pd.DataFrame(sides).rename_axis("measure").reset_index()
 
     def blocks(self) -> Iterator[Block]:
-        rows = [
-            [words(measure), amount(before), amount(after), amount(change, signed=True), amount(alone)]
-            for measure, before, after, change, alone in self.to_frame().itertuples(index=False)
-        ]
+        errors = asdict(self.change_se) if self.change_se else {"es": self.es_change_se}
+        rows = []
+        for measure, before, after, change, alone in self.to_frame().itertuples(index=False):
+            error = errors.get(measure)
+            with_error = amount(change, signed=True) + (f" ± {amount(error)}" if error else "")
+            rows.append([words(measure), amount(before), amount(after), with_error, amount(alone)])
         yield Table([f"{self.engine}, {level(self.level)}", "Before", "After", "Change", "Stand alone"], rows)
+        if any(errors.values()):
+            yield "Both books share their simulated scenarios. ± is the standard error of a change."
         yield (
             f"Exposure changes by {amount(self.ead_change, signed=True)}. "
             f"The diversification benefit is {amount(self.diversification_benefit)}."
         )
-        if self.es_change_se is not None:
-            yield f"The change in ES has a standard error of {amount(self.es_change_se)}."
         if self.break_even_spread is not None:
-            spread = f"{self.break_even_spread * BASIS_POINTS:,.1f} bp a year"
-            yield f"At a hurdle rate of {level(self.hurdle_rate)}, the break-even spread is {spread}."
+            spread = f"{self.break_even_spread * BASIS_POINTS:,.1f}"
+            if self.break_even_spread_se:
+                spread += f" ± {self.break_even_spread_se * BASIS_POINTS:,.1f}"
+            yield f"At a hurdle rate of {level(self.hurdle_rate)}, the break-even spread is {spread} bp a year."
 
 
 @public(Deal)
@@ -115,11 +128,14 @@ def apply_deal(position: Position, deal: Deal, sources: Sources, add: TableInput
         raise InputError("new loans are given twice", "Give add or add_file")
     trade = make_trade(position, deal, deal.add_file.path if deal.add_file else add, sources)
     options = settings.options.changed(levels=[settings.headline_level], cross_check=False)
+    loading_notes = _check_loadings(trade, engine)
     valued = value_both_sides(trade, engine, options)
     change = valued.after - valued.before
     stand_alone, stand_alone_notes = _stand_alone(trade, engine, options)
     cost = change.expected_loss + deal.hurdle_rate * change.capital
     changes_ead = abs(trade.ead_change) > SMALLEST_EAD_CHANGE * trade.before.ead.sum()
+    errors = valued.change_se
+    spread_se = deal.hurdle_rate * errors.capital / abs(trade.ead_change) if errors and changes_ead else None
     return WhatIf(
         name=deal.name,
         engine=engine,
@@ -128,14 +144,17 @@ def apply_deal(position: Position, deal: Deal, sources: Sources, add: TableInput
         before=valued.before,
         after=valued.after,
         change=change,
-        es_change_se=valued.es_change_se,
+        change_se=errors,
+        es_change_se=errors.es if errors else None,
         stand_alone=stand_alone,
         diversification_benefit=stand_alone.capital - change.capital,
         hurdle_rate=deal.hurdle_rate,
         annual_cost=cost,
         break_even_spread=cost / trade.ead_change if changes_ead else None,
+        break_even_spread_se=spread_se,
         notes=distinct(
             _dilution(trade, engine, change, valued.before),
+            loading_notes,
             valued.notes,
             (note.about("new loans") for note in trade.notes),
             stand_alone_notes,
@@ -143,11 +162,28 @@ def apply_deal(position: Position, deal: Deal, sources: Sources, add: TableInput
     )
 
 
+def _check_loadings(trade: Trade, engine: str) -> Notes:
+    """Once a book has factor loadings, a loan without any depends on no factor, whatever its sector."""
+    loadings = trade.loans[prefixed(trade.loans, LOADING)]
+    if find_engine(engine).family != "latent" or loadings.empty:
+        return ()
+    if trade.position.book.loadings is None:
+        raise InputError(
+            "the deal has factor loadings and the book has none, so the book's loans would lose their correlation",
+            "Give loadings in both or in neither",
+        )
+    without = int(loadings[~trade.before.held].isna().all(axis=1).sum())
+    if not without:
+        return ()
+    message = f"The book has factor loadings, and {without:,} new loans have none, so they depend on no factor."
+    return (warning("deal_without_loadings", message),)
+
+
 def _stand_alone(trade: Trade, engine: str, options: Options) -> tuple[Figures, Notes]:
     figures = []
     notes: list[Note] = []
     for side in trade.bought_and_sold():
-        result = trade.position_of(side).evaluate(engine, options) if side.held.any() else None
+        result = trade.position_of(side).evaluate(engine, options) if side.ead.any() else None
         figures.append(Figures.of(result) if result else NO_FIGURES)
         notes += [note.about("the deal alone") for note in result.notes] if result else []
     return figures[0] - figures[1], tuple(notes)

@@ -98,16 +98,38 @@ class Grid:
 
 @dataclass(frozen=True)
 class Variant:
-    """A variant of the book at the highest level, on the same simulated defaults as the others.
+    """One book of a `Comparison`, at the highest level."""
 
-    `es_change_se` is the standard error of its ES less that of the first variant.
-    """
+    expected_loss: float = 0.0
+    unexpected_loss: float = 0.0
+    var: float = 0.0
+    es: float = 0.0
 
-    expected_loss: float
-    unexpected_loss: float
-    var: float
-    es: float
-    es_change_se: float
+    def shifted(self, certain_loss: float) -> Variant:
+        return Variant(
+            self.expected_loss + certain_loss, self.unexpected_loss, self.var + certain_loss, self.es + certain_loss
+        )
+
+
+@dataclass(frozen=True)
+class ChangeErrors:
+    """The standard errors of the changes from one book to another. Expected loss is exact."""
+
+    unexpected_loss: float = 0.0
+    var: float = 0.0
+    es: float = 0.0
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """The two books of `Job.variants`, on the same scenarios. The defaults are those of books without risk."""
+
+    first: Variant = Variant()
+    second: Variant = Variant()
+    errors: ChangeErrors = ChangeErrors()
+
+    def shifted(self, first_certain_loss: float, second_certain_loss: float) -> Comparison:
+        return Comparison(self.first.shifted(first_certain_loss), self.second.shifted(second_certain_loss), self.errors)
 
 
 def _not_stored() -> Curve:
@@ -132,7 +154,7 @@ class Result:
     allocation: Allocation | None = field(default=None, repr=False)
     readings: Notes = field(default=(), kw_only=True)
     grids: tuple[Grid, ...] = field(default=(), repr=False, kw_only=True)
-    variants: tuple[Variant, ...] = field(default=(), repr=False, kw_only=True)
+    comparison: Comparison | None = field(default=None, repr=False, kw_only=True)
 
     @property
     def notes(self) -> Notes:

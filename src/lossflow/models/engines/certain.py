@@ -9,19 +9,24 @@ import numpy as np
 
 from lossflow.models.core.arrays import Bools, Floats
 from lossflow.models.core.job import Job
-from lossflow.models.core.results import Allocation, Curve, Result, Risk
+from lossflow.models.core.results import Allocation, Comparison, Curve, Result, Risk
 from lossflow.notes import warning
 
 
 def run_on(at_risk: Bools, run: Callable[[Job], Result], job: Job) -> Result:
     """Of the other obligors, those with PD 1 lose their exposure, and the rest lose nothing."""
     book = job.book
-    variants = None if job.variants is None else job.variants[at_risk]
+    variants = None if job.variants is None else job.variants.select(book, at_risk)
     narrowed = replace(job, book=book.select(at_risk), variants=variants)
     result = run(narrowed) if at_risk.any() else without_risk(narrowed)
     if at_risk.all():
         return result
-    return _with_certain_losses(result, np.where((book.pd >= 1) & ~at_risk, book.exposure, 0.0), at_risk)
+    is_lost = (book.pd >= 1) & ~at_risk
+    certain_losses = [np.where(is_lost, each.exposure, 0.0) for each in job.books()]
+    if result.comparison is not None:
+        totals = [float(losses.sum()) for losses in certain_losses]
+        result = replace(result, comparison=result.comparison.shifted(*totals))
+    return _with_certain_losses(result, certain_losses[0], at_risk)
 
 
 def without_risk(job: Job) -> Result:
@@ -34,6 +39,7 @@ def without_risk(job: Job) -> Result:
         draw_curve=Curve(np.zeros(1), np.zeros(1)),
         warnings=(warning("no_risk", "No obligor is at risk: each has PD 0, PD 1 or no exposure."),),
         allocation=Allocation(nothing[0], nothing, nothing) if job.allocate else None,
+        comparison=None if job.variants is None else Comparison(),
     )
 
 

@@ -13,6 +13,7 @@ from lossflow.models.core.book import Book
 from lossflow.models.formulas.marginals import Mixing
 from lossflow.models.simulation.buckets import Buckets, Indices
 from lossflow.models.simulation.compiled import compiled
+from lossflow.models.simulation.draws import depth_below
 from lossflow.models.simulation.quantiles import quantile_tables, tabled_quantile
 from lossflow.notes import Note, warning
 
@@ -98,6 +99,8 @@ def costs_by_loan(book: Book, collateral: Ints, draw: Ints, order: Ints) -> Cost
     place_of_obligor = np.argsort(order)[loans.obligor]
     # Sorted by what the loans are, so that the file's row order does not decide their random numbers.
     loan_order = np.lexsort((collateral, variates.shape_a, loans.lgd, loans.ead, place_of_obligor))
+    # Each draw is renumbered after its first loan, so that the kernel runs through memory in order.
+    _, first_of_draw, draw_index = np.unique(draw[loan_order], return_index=True, return_inverse=True)
     return Costs(
         exposure=book.exposure[order],
         first_loan=np.searchsorted(place_of_obligor[loan_order], np.arange(len(book) + 1)),
@@ -105,7 +108,7 @@ def costs_by_loan(book: Book, collateral: Ints, draw: Ints, order: Ints) -> Cost
         shape_a=variates.shape_a[loan_order],
         shape_b=variates.shape_b[loan_order],
         collateral=collateral[loan_order],
-        draw=draw[loan_order],
+        draw=first_of_draw[draw_index],
         table=table[loan_order],
         quantiles=quantiles,
     )
@@ -163,9 +166,10 @@ def _variates(book: Book) -> _Variates:
     return _Variates(amount, shape_a, shape_b)
 
 
-def gamma_lgd_warnings(costs: Costs) -> list[Note]:
-    """Say how many loans draw their LGD from a gamma, which has no upper bound."""
-    gamma_loans = int(((costs.shape_a > 0) & (costs.shape_b == 0)).sum())
+def gamma_lgd_warnings(book: Book, loan_key: Ints) -> list[Note]:
+    """Say how many loans draw their LGD from a gamma, which has no upper bound. Loans of one key count once."""
+    _, shape_a, shape_b = _variates(book)
+    gamma_loans = len(np.unique(loan_key[(shape_a > 0) & (shape_b == 0)]))
     if not gamma_loans:
         return []
     message = (
@@ -273,33 +277,24 @@ def _mean_assets_in_default(threshold: Floats, mixing: Mixing, volatility: float
 
 @compiled
 def subtract_asset_recoveries(
-    rng: np.random.Generator, costs: Costs, inverse_scale: float, defaulted: Indices, scores: Floats, losses: Floats
+    rng: np.random.Generator,
+    costs: Costs,
+    inverse_scale: float,
+    defaulted: Indices,
+    scores: Floats,
+    own_normal: Floats,
+    losses: Floats,
 ) -> None:
     """Take each defaulted obligor's recovery off `losses`.
 
     Thinning does not draw the obligor's own normal ε, so it is drawn here, given the default ε < score.
     The log assets then lie v·(D − X) = v·√(1 − ρ)·S·(score − ε) below the debt.
+    `own_normal` is by obligor, or empty. Where it is a number, it is the ε that has been drawn already.
     """
     recoverable = costs.recoverable
     asset_slope = costs.asset_slope
     for entry, obligor in enumerate(defaulted):
-        log_shortfall = asset_slope[obligor] * _depth_below(rng, scores[entry]) / inverse_scale
+        is_drawn = len(own_normal) > 0 and not math.isnan(own_normal[obligor])
+        depth = scores[entry] - own_normal[obligor] if is_drawn else depth_below(rng, scores[entry])
+        log_shortfall = asset_slope[obligor] * depth / inverse_scale
         losses[entry] -= recoverable[obligor] * math.exp(-log_shortfall)
-
-
-@compiled
-def _depth_below(rng: np.random.Generator, score: float) -> float:
-    """score − ε for a standard normal ε, given ε < score."""
-    if score > 0:
-        # More than half of all normals qualify.
-        while True:
-            depth = score - rng.standard_normal()
-            if depth > 0:
-                return depth
-    # Robert (1995): propose an exponential depth at the best rate, and accept it with probability exp(−miss²/2).
-    rate = (math.sqrt(score * score + 4) - score) / 2
-    while True:
-        depth = rng.standard_exponential() / rate
-        miss = depth - score - rate
-        if 2 * rng.standard_exponential() > miss**2:
-            return depth

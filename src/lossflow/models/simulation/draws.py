@@ -1,4 +1,4 @@
-"""Uniforms and exponentials for the kernel's two innermost loops.
+"""Uniforms and exponentials for the kernel's two innermost loops, and normals given a default.
 
 A call to NumPy's generator costs a third of those loops, so they use Steele, Lea and Flood's SplitMix64,
 which compiles inline. NumPy's generator seeds it afresh for every loop, and serves all other draws.
@@ -83,3 +83,27 @@ def finish_exponential(rng: np.random.Generator, state: np.uint64, negated: floa
     x = -negated
     height = HEIGHT[layer] + rng.random() * (HEIGHT[layer + 1] - HEIGHT[layer])
     return x if height < math.exp(-x) else rng.standard_exponential()
+
+
+@compiled
+def depth_below(rng: np.random.Generator, score: float) -> float:
+    """score − ε for a standard normal ε, given ε < score."""
+    if score > 0:
+        # More than half of all normals qualify.
+        while True:
+            depth = score - rng.standard_normal()
+            if depth > 0:
+                return depth
+    # Robert (1995): propose an exponential depth at the best rate, and accept it with probability exp(−miss²/2).
+    rate = (math.sqrt(score * score + 4) - score) / 2
+    while True:
+        depth = rng.standard_exponential() / rate
+        miss = depth - score - rate
+        if 2 * rng.standard_exponential() > miss**2:
+            return depth
+
+
+@compiled
+def normal_below(rng: np.random.Generator, score: float) -> float:
+    """A standard normal, given that it lies below `score`, which is +∞ for an obligor that has defaulted."""
+    return rng.standard_normal() if score == math.inf else score - depth_below(rng, score)

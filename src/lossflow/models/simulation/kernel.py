@@ -9,7 +9,7 @@ from lossflow.models.simulation.buckets import Buckets
 from lossflow.models.simulation.compiled import compiled
 from lossflow.models.simulation.costs import Costs, draw_loan_losses, nothing_drawn, subtract_asset_recoveries
 from lossflow.models.simulation.drivers import Economy
-from lossflow.models.simulation.rare import SMALLEST_PD, Forcing
+from lossflow.models.simulation.rare import NOBODY, SMALLEST_PD, Forcing
 from lossflow.models.simulation.tally import Tally, record
 from lossflow.models.simulation.thinning import (
     Workspace,
@@ -19,56 +19,70 @@ from lossflow.models.simulation.thinning import (
     normal_cdf,
     thin,
 )
+from lossflow.models.simulation.versions import Versions, loss_of, new_twins, share_defaults
 
 
 @compiled
 def default_losses(
-    rng: np.random.Generator, buckets: Buckets, costs: Costs, economy: Economy, tally: Tally, forcing: Forcing
+    rng: np.random.Generator,
+    buckets: Buckets,
+    costs: Costs,
+    economy: Economy,
+    variant_severity: Floats,
+    versions: Versions,
+    tally: Tally,
+    forcing: Forcing,
 ) -> Floats:
-    """Each scenario's loss, as scenarios × (the book, then its variants). It also fills `tally` and `forcing`."""
+    """Each scenario's loss, as scenarios × books. It also fills `tally` and `forcing`.
+
+    `variant_severity` is an `Economy.severity` for each variant, or is empty if that of `economy` serves both.
+    """
     work = new_workspace(buckets)
+    twins = new_twins(versions, buckets)
     drawn = nothing_drawn(costs)
     exposure = costs.exposure
     defaulted = work.obligor
     losses = np.empty(len(defaulted))
-    totals = np.zeros((len(economy.inverse_scale), 1 + tally.variant_size.shape[1]))
+    books = max(len(versions.size), 1)
+    totals = np.zeros((len(economy.inverse_scale), books))
     for scenario, inverse_scale in enumerate(economy.inverse_scale):
         factor = economy.factor[scenario]
         bound_buckets(buckets, factor, inverse_scale, work)
         candidates = draw_candidates(rng, buckets.start, work)
         defaults = thin(rng, buckets, factor, inverse_scale, work, candidates)
+        forced = forcing.forced[scenario] if len(forcing.forced) else NOBODY
+        if forced != NOBODY:
+            defaults = _force_default(buckets, factor, inverse_scale, work, defaults, forced)
+        if len(versions.twin):
+            defaults = share_defaults(rng, buckets, factor, inverse_scale, twins, forced, work, defaults)
         if len(forcing.forced):
-            defaults = _force_default(buckets, factor, inverse_scale, work, defaults, forcing, scenario)
+            forcing.density_ratio[scenario] = _density_ratio(forcing.chance, buckets.linear, work, defaults)
 
+        obligors = defaulted[:defaults]
         if len(costs.first_loan):
-            draw_loan_losses(rng, costs, drawn, scenario, economy.severity[scenario], defaulted[:defaults], losses)
+            draw_loan_losses(rng, costs, drawn, scenario, economy.severity[scenario], obligors, losses)
         else:
             for entry in range(defaults):
-                losses[entry] = exposure[defaulted[entry]]
+                losses[entry] = exposure[obligors[entry]]
         if len(costs.recoverable):
-            subtract_asset_recoveries(rng, costs, inverse_scale, defaulted[:defaults], work.score, losses)
-        record(tally, scenario, defaulted[:defaults], losses[:defaults], totals[scenario])
+            subtract_asset_recoveries(rng, costs, inverse_scale, obligors, work.score, twins.own_risk, losses)
+        record(tally, scenario, obligors, losses[:defaults])
+        for book in range(books):
+            if len(variant_severity):
+                # The scenario's draws have been made, so this only values them again.
+                draw_loan_losses(rng, costs, drawn, scenario, variant_severity[book, scenario], obligors, losses)
+            totals[scenario, book] = loss_of(versions, book, obligors, losses[:defaults])
     return totals
 
 
 @compiled
 def _force_default(
-    buckets: Buckets,
-    factor: Floats,
-    inverse_scale: float,
-    work: Workspace,
-    defaults: int,
-    forcing: Forcing,
-    scenario: int,
+    buckets: Buckets, factor: Floats, inverse_scale: float, work: Workspace, defaults: int, forced: int
 ) -> int:
-    """Add the scenario's forced obligor, if it has not defaulted anyway, and sum the ratio that `rare` defines.
-
-    Returns the new number of defaults.
-    """
+    """Add the forced obligor, if it has not defaulted anyway. Returns the new number of defaults."""
     defaulted = work.obligor
     scores = work.score
-    forced = forcing.forced[scenario]
-    if forced >= 0 and not (defaulted[:defaults] == forced).any():
+    if not (defaulted[:defaults] == forced).any():
         bucket = np.searchsorted(buckets.start, forced, side="right") - 1
         score = buckets.threshold[forced] * inverse_scale
         for term in range(buckets.factor_index.shape[0]):
@@ -76,9 +90,17 @@ def _force_default(
         defaulted[defaults] = forced
         scores[defaults] = score
         defaults += 1
-    for entry in range(defaults):
-        chance = forcing.chance[defaulted[entry]]
-        if chance > 0:
-            conditional_pd = min(scores[entry], 1.0) if buckets.linear else normal_cdf(scores[entry])
-            forcing.density_ratio[scenario] += chance / max(conditional_pd, SMALLEST_PD)
     return defaults
+
+
+@compiled
+def _density_ratio(chance: Floats, linear: bool, work: Workspace, defaults: int) -> float:
+    """Σ chance_i / PD_i over the scenario's defaults, as `rare` defines it."""
+    defaulted = work.obligor
+    scores = work.score
+    ratio = 0.0
+    for entry in range(defaults):
+        if chance[defaulted[entry]] > 0:
+            conditional_pd = min(scores[entry], 1.0) if linear else normal_cdf(scores[entry])
+            ratio += chance[defaulted[entry]] / max(conditional_pd, SMALLEST_PD)
+    return ratio

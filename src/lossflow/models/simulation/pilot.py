@@ -32,17 +32,18 @@ SMALLEST_FIRST_SHIFT = 0.5
 
 
 def with_importance_sampling(plan: Plan, job: Job) -> Plan:
-    """The plan with a proposal fitted to the job's levels, and with forced defaults where they pay."""
+    """The plan with a proposal fitted to the job's books and levels, and with forced defaults where they pay."""
     levels = job.options.levels
     proposal = _first_proposal(plan.sampler.drivers, levels[-1])
     for pilot_round in range(1, ROUNDS + 1):
         drawn = _draw_round(replace(plan, proposal=proposal), pilot_round, job.options.threads)
-        sample = Sample(drawn.losses[:, 0], drawn.weights)
-        proposal = proposal.refitted(drawn.normals, _target(sample, drawn.weights, levels))
+        samples = [Sample(losses, drawn.weights) for losses in drawn.losses.T]
+        target = np.sum([_target(sample, drawn.weights, levels) for sample in samples], axis=0)
+        proposal = proposal.refitted(drawn.normals, target)
         if pilot_round == 1:
             # Chosen early, so that the later rounds fit the factors to the tail with these defaults in it.
-            risks = [sample.risk(level) for level in levels]
-            plan = replace(plan, rare=RareDefaults.worth_forcing(job.book, plan.sampler.order, risks))
+            risks = [[sample.risk(level) for level in levels] for sample in samples]
+            plan = replace(plan, rare=RareDefaults.worth_forcing(job, plan.sampler.order, risks))
     return replace(plan, proposal=proposal)
 
 

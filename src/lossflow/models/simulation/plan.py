@@ -18,6 +18,7 @@ from lossflow.models.simulation.proposal import Proposal
 from lossflow.models.simulation.rare import NO_FORCING, Forcing, RareDefaults
 from lossflow.models.simulation.sample import BLOCK
 from lossflow.models.simulation.tally import Tally
+from lossflow.models.simulation.versions import Versions
 
 # Scenarios for one call of a kernel. More would spread the cost of the call, and need more memory for the normals.
 CHUNK = 10 * BLOCK
@@ -36,8 +37,10 @@ class Sampler(Protocol):
     def order(self) -> Ints:
         """The book's obligors in the order in which the sampler tallies them."""
 
-    def losses(self, rng: np.random.Generator, normals: Floats, tally: Tally, forcing: Forcing) -> Floats:
-        """Scenarios × (the book, then its variants), for `normals` that are scenarios × normals.
+    def losses(
+        self, rng: np.random.Generator, normals: Floats, versions: Versions, tally: Tally, forcing: Forcing
+    ) -> Floats:
+        """Scenarios × `Job.books`, for `normals` that are scenarios × normals.
 
         `rng` draws the obligors' own risk. It adds to `tally.sums` and `forcing.density_ratio`.
         """
@@ -66,7 +69,7 @@ class Chunk:
 
 
 class Scenarios(NamedTuple):
-    """One row for each: its normals, its likelihood ratio, and the losses of the book and then its variants."""
+    """One row for each: its normals, its likelihood ratio, and the loss of each of `Job.books`."""
 
     normals: Floats
     weights: Floats
@@ -77,12 +80,12 @@ class Scenarios(NamedTuple):
 class Plan:
     """All that a worker needs to run any chunk.
 
-    `variant_size` is as in `Tally`. Without `proposal` and `rare`, the scenarios are plain Monte Carlo.
+    Without `proposal` and `rare`, the scenarios are plain Monte Carlo.
     """
 
     sampler: Sampler
     seed: int
-    variant_size: Floats
+    versions: Versions
     proposal: Proposal | None = None
     rare: RareDefaults | None = None
 
@@ -97,14 +100,14 @@ class Plan:
             normals, weights = self.proposal.draw(rng, chunk.scenarios)
 
         if sums is None or chunk.coefficient is None:
-            tally = Tally(np.zeros((0, 0)), np.zeros((0, 0, 0)), self.variant_size)
+            tally = Tally(np.zeros((0, 0)), np.zeros((0, 0, 0)))
         else:
-            tally = Tally(chunk.coefficient, sums, self.variant_size)
+            tally = Tally(chunk.coefficient, sums)
 
         if self.rare is None:
-            return Scenarios(normals, weights, self.sampler.losses(rng, normals, tally, NO_FORCING))
+            return Scenarios(normals, weights, self.sampler.losses(rng, normals, self.versions, tally, NO_FORCING))
         forcing = self.rare.draw(rng, chunk.scenarios)
-        losses = self.sampler.losses(rng, normals, tally, forcing)
+        losses = self.sampler.losses(rng, normals, self.versions, tally, forcing)
         return Scenarios(normals, forcing.reweighted(weights), losses)
 
 

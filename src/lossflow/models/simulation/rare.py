@@ -4,6 +4,8 @@ One such default can outweigh the rest of the tail, and be too rare for any shif
 So a share f of the scenarios picks one of these obligors and makes it default. Given the factors, the sampling
 density over the true one is 1 − f + f·Σ chance_i / PD_i, summed over those that defaulted, with conditional PDs.
 Each scenario's weight is divided by that, so the constants below affect precision and add no bias.
+
+The few obligors in which two variants differ are forced too, since only their defaults show the difference.
 """
 
 from __future__ import annotations
@@ -17,6 +19,7 @@ import numpy as np
 from lossflow.models.core import wording
 from lossflow.models.core.arrays import Floats, Ints
 from lossflow.models.core.book import Book
+from lossflow.models.core.job import Job
 from lossflow.models.core.results import Risk
 from lossflow.notes import Note, warning
 
@@ -28,6 +31,9 @@ RARE_PD = 0.005
 LARGE_SHARE_OF_VAR = 0.25
 # Obligors that together carry less of ES than this are worth neither forcing nor a warning.
 NEGLIGIBLE_SHARE_OF_ES = 0.001
+# Obligors that differ between variants are forced while together they expect fewer defaults a scenario than this.
+# A tuning choice: beyond it, ordinary scenarios show them as often.
+FEW_CHANGED_DEFAULTS = 0.5
 # With fewer defaults than this to expect, a plain sample knows an obligor's share of the tail to 30% at best.
 FEWEST_DEFAULTS = 10
 # A forced obligor's conditional PD can underflow to 0. With this floor the ratio is finite and the weight next to 0.
@@ -68,31 +74,52 @@ class RareDefaults:
     members: Ints
 
     @classmethod
-    def worth_forcing(cls, book: Book, order: Ints, risks: Sequence[Risk]) -> RareDefaults | None:
-        """Each is picked in proportion to the share of ES that it could carry, summed over the levels.
+    def worth_forcing(cls, job: Job, order: Ints, risks: Sequence[Sequence[Risk]]) -> RareDefaults | None:
+        """`risks` are the pilot's, for each of the job's books.
 
-        An obligor adds about PD × (exposure − VaR)⁺ / (1 − level) to ES if it defaults alone. Only a share of
-        the VaR is taken off here, because other losses come with its default. `risks` are the pilot's.
+        Large, safe obligors are picked in proportion to the share of ES that they could carry, and those that differ
+        between variants evenly. Where there are both kinds, each gets half of the forced scenarios.
         """
-        pd = book.pd[order]
-        exposure = book.exposure[order]
-        rare_pd = np.where(pd < RARE_PD, pd, 0)
-        share_of_es = np.zeros(len(order))
-        for risk in risks:
-            carried = rare_pd * np.maximum(exposure - LARGE_SHARE_OF_VAR * risk.var, 0) / (1 - risk.level)
-            # The pilot has probably seen none of these defaults, so its ES lacks them.
-            whole_es = abs(risk.es) + carried.sum()
-            if whole_es:
-                share_of_es += carried / whole_es
+        shares = [_share_of_es(book, order, own) for book, own in zip(job.books(), risks, strict=True)]
+        share_of_es = np.sum(shares, axis=0)
+        chances = []
         if share_of_es.sum() > NEGLIGIBLE_SHARE_OF_ES:
-            return cls(share_of_es / share_of_es.sum(), np.flatnonzero(share_of_es))
-        return None
+            chances.append(share_of_es / share_of_es.sum())
+        if job.variants is not None:
+            pd = job.book.pd[order]
+            first_size, second_size = job.variants.size[order].T
+            is_changed = (first_size != second_size) & (pd > 0) & (pd < FEW_CHANGED_DEFAULTS)
+            if 0 < pd[is_changed].sum() < FEW_CHANGED_DEFAULTS:
+                chances.append(is_changed / is_changed.sum())
+        if not chances:
+            return None
+        chance = np.mean(chances, axis=0)
+        return cls(chance, np.flatnonzero(chance))
 
     def draw(self, rng: np.random.Generator, scenarios: int) -> Forcing:
         """Choose the scenarios that force a default, and whose it is."""
         picked = rng.choice(self.members, scenarios, p=self.chance[self.members])
         is_forced = rng.random(scenarios) < FORCED_SHARE
         return Forcing(np.where(is_forced, picked, NOBODY), self.chance, np.zeros(scenarios))
+
+
+def _share_of_es(book: Book, order: Ints, risks: Sequence[Risk]) -> Floats:
+    """By obligor in the sampler's order: the share of ES that a rare one could carry, summed over the levels.
+
+    An obligor adds about PD × (exposure − VaR)⁺ / (1 − level) to ES if it defaults alone. Only a share of
+    the VaR is taken off here, because other losses come with its default.
+    """
+    pd = book.pd[order]
+    exposure = book.exposure[order]
+    rare_pd = np.where(pd < RARE_PD, pd, 0)
+    share_of_es = np.zeros(len(order))
+    for risk in risks:
+        carried = rare_pd * np.maximum(exposure - LARGE_SHARE_OF_VAR * risk.var, 0) / (1 - risk.level)
+        # The pilot has probably seen none of these defaults, so its ES lacks them.
+        whole_es = abs(risk.es) + carried.sum()
+        if whole_es:
+            share_of_es += carried / whole_es
+    return share_of_es
 
 
 def unseen_default_warnings(book: Book, risks: Sequence[Risk], scenarios: int) -> list[Note]:

@@ -9,10 +9,12 @@ import numpy as np
 
 from lossflow.models.core.arrays import Floats, Ints
 from lossflow.models.simulation.compiled import compiled
+from lossflow.models.simulation.draws import normal_below
 from lossflow.models.simulation.drivers import Drivers
-from lossflow.models.simulation.rare import SMALLEST_PD, Forcing
+from lossflow.models.simulation.rare import NOBODY, SMALLEST_PD, Forcing
 from lossflow.models.simulation.tally import Tally, record
 from lossflow.models.simulation.thinning import normal_cdf
+from lossflow.models.simulation.versions import NO_TWIN, Versions, loss_of
 
 # Ratings are numbered from default up to the best.
 DEFAULT = 0
@@ -45,22 +47,34 @@ class RatedObligors(NamedTuple):
 
 @compiled
 def _migration_losses(
-    rng: np.random.Generator, obligors: RatedObligors, factor: Floats, tally: Tally, forcing: Forcing
+    rng: np.random.Generator,
+    obligors: RatedObligors,
+    factor: Floats,
+    versions: Versions,
+    tally: Tally,
+    forcing: Forcing,
 ) -> Floats:
-    """Each scenario's loss, as scenarios × (the book, then its variants). It also fills `tally` and `forcing`."""
+    """Each scenario's loss, as scenarios × books. It also fills `tally` and `forcing`."""
     factor_index, slope, threshold, loss, likeliest_rating = obligors
     forced, chance, density_ratio = forcing
     obligor_count = len(likeliest_rating)
     moved = np.empty(obligor_count, dtype=np.uint32)
     losses = np.empty(obligor_count)
-    totals = np.zeros((len(factor), 1 + tally.variant_size.shape[1]))
+    twin = versions.twin
+    own_normal = np.empty(len(twin))
+    books = max(len(versions.size), 1)
+    totals = np.zeros((len(factor), books))
     for scenario in range(len(factor)):
+        if len(twin):
+            _draw_own_normals(
+                rng, obligors, factor[scenario], twin, forced[scenario] if len(forced) else NOBODY, own_normal
+            )
         moves = 0
         for obligor in range(obligor_count):
             systematic = 0.0
             for term in range(factor_index.shape[1]):
                 systematic += slope[obligor, term] * factor[scenario, factor_index[obligor, term]]
-            latent = rng.standard_normal() - systematic
+            latent = (own_normal[obligor] if len(twin) else rng.standard_normal()) - systematic
 
             rating = likeliest_rating[obligor]
             while latent < threshold[obligor, rating]:
@@ -77,8 +91,25 @@ def _migration_losses(
             moved[moves] = obligor
             losses[moves] = loss[obligor, rating]
             moves += loss[obligor, rating] != 0
-        record(tally, scenario, moved[:moves], losses[:moves], totals[scenario])
+        record(tally, scenario, moved[:moves], losses[:moves])
+        for book in range(books):
+            totals[scenario, book] = loss_of(versions, book, moved[:moves], losses[:moves])
     return totals
+
+
+@compiled
+def _draw_own_normals(
+    rng: np.random.Generator, obligors: RatedObligors, factor: Floats, twin: Ints, forced: int, own_normal: Floats
+) -> None:
+    """Write each obligor's ε into `own_normal`. Twins share one, drawn given the default of one that is `forced`."""
+    for obligor, other in enumerate(twin):
+        own_normal[obligor] = own_normal[other] if NO_TWIN < other < obligor else rng.standard_normal()
+    if forced != NOBODY and twin[forced] != NO_TWIN:
+        score = obligors.threshold[forced, DEFAULT + 1]
+        for term, index in enumerate(obligors.factor_index[forced]):
+            score += obligors.slope[forced, term] * factor[index]
+        own_normal[forced] = normal_below(rng, score)
+        own_normal[twin[forced]] = own_normal[forced]
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,5 +120,7 @@ class RatingSampler:
     obligors: RatedObligors
     order: Ints
 
-    def losses(self, rng: np.random.Generator, normals: Floats, tally: Tally, forcing: Forcing) -> Floats:
-        return _migration_losses(rng, self.obligors, self.drivers.economy(normals).factor, tally, forcing)
+    def losses(
+        self, rng: np.random.Generator, normals: Floats, versions: Versions, tally: Tally, forcing: Forcing
+    ) -> Floats:
+        return _migration_losses(rng, self.obligors, self.drivers.economy(normals).factor, versions, tally, forcing)

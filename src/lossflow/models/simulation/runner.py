@@ -10,27 +10,36 @@ from functools import partial
 import numpy as np
 
 from lossflow.models.core.arrays import Floats
+from lossflow.models.core.book import Book
 from lossflow.models.core.job import Job
-from lossflow.models.core.results import Result, Risk, Variant, mean_loss_warnings
+from lossflow.models.core.results import Result, Risk, mean_loss_warnings
 from lossflow.models.simulation import precision
+from lossflow.models.simulation.changes import compare
 from lossflow.models.simulation.contributions import allocate
 from lossflow.models.simulation.execution import in_order
 from lossflow.models.simulation.pilot import with_importance_sampling
 from lossflow.models.simulation.plan import Chunk, Plan, Sampler, chunks_for, in_pieces
 from lossflow.models.simulation.rare import unseen_default_warnings
 from lossflow.models.simulation.sample import Sample
-from lossflow.notes import Note
+from lossflow.models.simulation.versions import versions_of
+from lossflow.notes import Note, gathered
 
 progress = logging.getLogger("lossflow.progress")
 
 
 @dataclass(frozen=True, eq=False)
 class _Run:
-    """All scenarios of a run: the book's sample, its risk at each level, and a sample for each variant."""
+    """One book's scenarios, and its risk at each level."""
 
+    book: Book
+    expected_loss: float
     sample: Sample
     risks: tuple[Risk, ...]
-    variants: list[Sample]
+
+    @property
+    def is_empty(self) -> bool:
+        """A variant that holds nothing at risk has exact figures, though no scenario lies in its tail."""
+        return not (self.sample.losses.any() or self.expected_loss)
 
 
 def simulate(
@@ -57,10 +66,11 @@ def simulate(
     options = job.options
     if expected_losses is None:
         expected_losses = job.book.expected_loss
-    expected_loss = float(expected_losses.sum())
+    by_book = expected_losses.sum(keepdims=True) if job.variants is None else expected_losses @ job.variants.size
 
     plan = _make_plan(job, sampler)
-    run = _draw_until_precise(job, plan, expected_loss)
+    runs = _draw_until_precise(job, plan, by_book)
+    run = runs[0]
     mean_loss, mean_loss_se = run.sample.mean()
     unexpected_loss, unexpected_loss_se = run.sample.deviation()
 
@@ -68,17 +78,21 @@ def simulate(
     if job.allocate:
         progress.info("%s: contributions", job.engine)
         allocation = allocate(plan, run.sample.coefficients(run.risks), expected_losses, options)
-    variants: tuple[Variant, ...] = ()
-    if job.variants is not None:
-        variants = _variant_figures(run.variants, expected_losses @ job.variants, options.levels[-1])
+    if job.variants is None:
+        comparison = None
+        run_warnings = tuple(_run_warnings(job, sampler, run))
+    else:
+        comparison = compare(run.sample, runs[1].sample, by_book, options.levels[-1])
+        named = zip(job.variants.names, runs, strict=True)
+        run_warnings = gathered({name: _run_warnings(job, sampler, each) for name, each in named if not each.is_empty})
 
     return Result(
         job.engine,
-        expected_loss,
+        run.expected_loss,
         unexpected_loss,
         levels=run.risks,
         draw_curve=run.sample.curve(run.risks[-1]),
-        warnings=(*warnings, *_run_warnings(job, sampler, run, expected_loss)),
+        warnings=(*warnings, *run_warnings),
         details={
             "scenarios": len(run.sample.losses),
             "seed": options.seed,
@@ -88,18 +102,17 @@ def simulate(
             "unexpected_loss_se": unexpected_loss_se,
         },
         allocation=allocation,
-        variants=variants,
+        comparison=comparison,
     )
 
 
 def _make_plan(job: Job, sampler: Sampler) -> Plan:
-    variant_size = np.zeros((0, 0)) if job.variants is None else np.ascontiguousarray(job.variants[sampler.order])
-    plan = Plan(sampler, job.options.seed, variant_size)
+    plan = Plan(sampler, job.options.seed, versions_of(job.variants, sampler.order))
     return with_importance_sampling(plan, job) if job.options.importance_sampling else plan
 
 
-def _draw_until_precise(job: Job, plan: Plan, expected_loss: float) -> _Run:
-    """Add rounds of scenarios until there are enough. Each round keeps those before it."""
+def _draw_until_precise(job: Job, plan: Plan, expected_losses: Floats) -> list[_Run]:
+    """Add rounds of scenarios until there are enough for each of the job's books. Each round keeps those before it."""
     options = job.options
     tables = []
     chunks_done = 0
@@ -112,17 +125,20 @@ def _draw_until_precise(job: Job, plan: Plan, expected_loss: float) -> _Run:
             progress.info("%s: %d%% of %s scenarios", job.engine, 100 * done / len(pieces), f"{scenarios:,}")
         chunks_done = len(chunks)
 
-        weights, book_losses, *variant_losses = np.concatenate(tables).T.copy()
-        sample = Sample(book_losses, weights)
-        risks = tuple(sample.risk(level, expected_loss) for level in options.levels)
-        wanted = precision.scenarios_wanted(sample, risks, options)
-        if wanted is None:
-            return _Run(sample, risks, [Sample(losses, weights) for losses in variant_losses])
-        scenarios = wanted
+        weights, *losses_by_book = np.concatenate(tables).T.copy()
+        runs = []
+        for book, expected_loss, losses in zip(job.books(), expected_losses.tolist(), losses_by_book, strict=True):
+            sample = Sample(losses, weights)
+            risks = tuple(sample.risk(level, expected_loss) for level in options.levels)
+            runs.append(_Run(book, expected_loss, sample, risks))
+        wanted = [precision.scenarios_wanted(run.sample, run.risks, options) or 0 for run in runs if not run.is_empty]
+        if not any(wanted):
+            return runs
+        scenarios = max(wanted)
 
 
 def _draw_piece(plan: Plan, chunks: Sequence[Chunk]) -> Floats:
-    """Scenarios × (weight, the book's loss, each variant's loss). The normals are dropped, to save memory."""
+    """Scenarios × (weight, each book's loss). The normals are dropped, to save memory."""
     tables = []
     for chunk in chunks:
         drawn = plan.run(chunk)
@@ -130,30 +146,14 @@ def _draw_piece(plan: Plan, chunks: Sequence[Chunk]) -> Floats:
     return np.concatenate(tables)
 
 
-def _run_warnings(job: Job, sampler: Sampler, run: _Run, expected_loss: float) -> list[Note]:
+def _run_warnings(job: Job, sampler: Sampler, run: _Run) -> list[Note]:
     options = job.options
     warnings = precision.precision_warnings(run.sample, run.risks, options)
     # In any other model a gap between the two means is sampling error alone.
     if options.recovery_asset_volatility or sampler.drivers.may_move_the_mean:
         mean_loss, mean_loss_se = run.sample.mean()
-        warnings += mean_loss_warnings(mean_loss, expected_loss, mean_loss_se)
-    warnings += precision.thin_tail_warnings(run.sample, run.risks[-1], job.book)
+        warnings += mean_loss_warnings(mean_loss, run.expected_loss, mean_loss_se)
+    warnings += precision.thin_tail_warnings(run.sample, run.risks[-1], run.book)
     if not options.importance_sampling:
-        warnings += unseen_default_warnings(job.book, run.risks, len(run.sample.losses))
+        warnings += unseen_default_warnings(run.book, run.risks, len(run.sample.losses))
     return warnings
-
-
-def _variant_figures(samples: Sequence[Sample], expected_losses: Floats, level: float) -> tuple[Variant, ...]:
-    """Each variant's figures, with the error of its ES difference from the first.
-
-    All rest on the same defaults, so the difference is taken scenario by scenario, where most of the noise cancels.
-    """
-    first = samples[0]
-    first_excess = first.excess_terms(first.risk(level).var, level)
-    variants = []
-    for sample, expected_loss in zip(samples, expected_losses, strict=True):
-        risk = sample.risk(level)
-        unexpected_loss, _ = sample.deviation()
-        es_change_se = sample.error(sample.excess_terms(risk.var, level) - first_excess)
-        variants.append(Variant(float(expected_loss), unexpected_loss, risk.var, risk.es, es_change_se))
-    return tuple(variants)

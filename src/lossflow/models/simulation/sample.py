@@ -62,10 +62,18 @@ class Sample:
 
     def deviation(self) -> tuple[float, float]:
         """UL = √(Σ w·(L − mean)²), and its standard error: to first order, that of the variance over 2·UL."""
-        terms = self.weights * self._centred_losses() ** 2
+        terms = self._variance_terms()
         deviation = math.sqrt(terms.sum())
         error = self.error(terms) / (2 * deviation) if deviation else 0.0
         return deviation, error
+
+    def _variance_terms(self) -> Floats:
+        return self.weights * self._centred_losses() ** 2
+
+    def deviation_terms(self) -> Floats:
+        """w·(L − mean)² / (2·UL) by scenario. To first order, their sum has the error of UL."""
+        deviation, _ = self.deviation()
+        return self._variance_terms() / (2 * deviation or 1)
 
     def excess_terms(self, var: float, level: float) -> Floats:
         """w·(L − VaR)⁺ / (1 − α) by scenario. They sum to ES − VaR."""

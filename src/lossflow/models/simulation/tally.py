@@ -24,26 +24,16 @@ class Tally(NamedTuple):
         Scenarios × measures, from `Sample.coefficients`.
     sums
         Measures × obligors × SUMS. The kernel adds to it: the contribution, and two sums that give its error.
-    variant_size
-        Obligors × variants: the multiplier on each obligor's loss in a variant of the book.
     """
 
     coefficient: Floats
     sums: Floats
-    variant_size: Floats
 
 
 @compiled
-def record(tally: Tally, scenario: int, obligors: Indices, losses: Floats, totals: Floats) -> None:
-    """Add one scenario, in which `obligors` lose `losses`, to the tally.
-
-    `totals` receives the loss of the book, and then that of each variant.
-    """
-    coefficients, sums, variant_size = tally
-    totals[0] = losses.sum()
-    for variant in range(variant_size.shape[1]):
-        for entry, obligor in enumerate(obligors):
-            totals[variant + 1] += losses[entry] * variant_size[obligor, variant]
+def record(tally: Tally, scenario: int, obligors: Indices, losses: Floats) -> None:
+    """Add one scenario, in which `obligors` lose `losses`, to the tally."""
+    coefficients, sums = tally
     if coefficients.shape[1] == 0:
         return
     for measure in range(coefficients.shape[1]):
