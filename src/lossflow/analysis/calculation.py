@@ -19,6 +19,7 @@ from lossflow.ingest.documents import validated
 from lossflow.ingest.tables.portfolio import Portfolio, PortfolioSummary
 from lossflow.models.core.arrays import Floats
 from lossflow.models.core.book import Book
+from lossflow.models.core.job import Variants
 from lossflow.models.core.options import Options
 from lossflow.models.core.parameters import Parameters
 from lossflow.models.core.results import Allocation, Result
@@ -95,7 +96,7 @@ class Position(Summarised):
         return validated(Options, {**dict(self.settings.options), **given}, None)
 
     def evaluate(
-        self, engine: str, options: Options, *, allocate: bool = False, variants: Floats | None = None
+        self, engine: str, options: Options, *, allocate: bool = False, variants: Variants | None = None
     ) -> Result:
         """An engine's figures with all their notes. Unlike `calc`, it draws no curve and remembers nothing."""
         result = compute(

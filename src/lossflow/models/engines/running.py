@@ -8,9 +8,9 @@ from dataclasses import replace
 from functools import partial
 
 from lossflow.errors import InputError, NumericalError
-from lossflow.models.core.arrays import Bools, Floats
+from lossflow.models.core.arrays import Bools
 from lossflow.models.core.book import Book
-from lossflow.models.core.job import Job
+from lossflow.models.core.job import Job, Variants
 from lossflow.models.core.options import Options
 from lossflow.models.core.parameters import Parameters
 from lossflow.models.core.results import Result
@@ -30,7 +30,7 @@ def compute(
     options: Options,
     *,
     allocate: bool = False,
-    variants: Floats | None = None,
+    variants: Variants | None = None,
     fixed_factors: Mapping[str, float] | None = None,
 ) -> Result:
     """Run an engine. Obligors with PD 1 are a certain loss; those with PD 0 or no exposure add no risk.
