@@ -28,6 +28,8 @@ MOST_THRESHOLDS = 2000
 LARGEST_ERFCX = 1e300
 # In place of a row of `Costs.quantiles`.
 NOT_TABLED = -1
+# In place of the number of a draw that no other loan shares, and that need not be kept.
+UNSHARED = -1
 
 _NO_FLOATS = np.zeros(0)
 _NO_TABLES = np.zeros((0, 0))
@@ -47,7 +49,7 @@ class Costs(NamedTuple):
         By loan. It loses `amount` × the severity factor numbered `collateral` × a variate. The variate is
         beta(a, b), or gamma(a) where b is 0, or 1 where a is 0 too.
     draw
-        By loan. Loans with the same number take their variates at the same probability.
+        By loan. Loans with the same number take their variates at the same probability, unless it is UNSHARED.
     table, quantiles
         By loan, its row of `quantiles`, which come from `quantile_tables`. It is NOT_TABLED where all loans of
         the draw have the same shapes, so that one variate serves them all.
@@ -83,7 +85,7 @@ class Drawn(NamedTuple):
     scenario: Ints
 
 
-def costs_by_loan(book: Book, collateral: Ints, draw: Ints, order: Ints) -> Costs:
+def costs_by_loan(book: Book, collateral: Ints, draw: Ints, order: Ints, *, keep_draws: bool) -> Costs:
     """Each loan has a random LGD, and a severity factor.
 
     Parameters
@@ -92,6 +94,8 @@ def costs_by_loan(book: Book, collateral: Ints, draw: Ints, order: Ints) -> Cost
         By loan in the book's order: its column of `Economy.severity`, and the number of its draw.
     order
         The book's index of each obligor in the sampler.
+    keep_draws
+        Whether the kernel will value a scenario's defaults more than once.
     """
     loans = book.loans
     variates = _variates(book)
@@ -99,8 +103,6 @@ def costs_by_loan(book: Book, collateral: Ints, draw: Ints, order: Ints) -> Cost
     place_of_obligor = np.argsort(order)[loans.obligor]
     # Sorted by what the loans are, so that the file's row order does not decide their random numbers.
     loan_order = np.lexsort((collateral, variates.shape_a, loans.lgd, loans.ead, place_of_obligor))
-    # Each draw is renumbered after its first loan, so that the kernel runs through memory in order.
-    _, first_of_draw, draw_index = np.unique(draw[loan_order], return_index=True, return_inverse=True)
     return Costs(
         exposure=book.exposure[order],
         first_loan=np.searchsorted(place_of_obligor[loan_order], np.arange(len(book) + 1)),
@@ -108,10 +110,16 @@ def costs_by_loan(book: Book, collateral: Ints, draw: Ints, order: Ints) -> Cost
         shape_a=variates.shape_a[loan_order],
         shape_b=variates.shape_b[loan_order],
         collateral=collateral[loan_order],
-        draw=first_of_draw[draw_index],
+        draw=_renumbered(draw[loan_order], keep_draws),
         table=table[loan_order],
         quantiles=quantiles,
     )
+
+
+def _renumbered(draw: Ints, keep_draws: bool) -> Ints:
+    """`Costs.draw`. A draw takes the number of its first loan, so that the kernel runs through memory in order."""
+    _, first_loan, index, loans = np.unique(draw, return_index=True, return_inverse=True, return_counts=True)
+    return np.where(keep_draws | (loans > 1), first_loan, UNSHARED)[index]
 
 
 def _tables(variates: _Variates, draw: Ints) -> tuple[Ints, Floats]:
@@ -205,19 +213,20 @@ def draw_loan_losses(
         total = 0.0
         for loan in range(first_loan[obligor], first_loan[obligor + 1]):
             loss = amount[loan] * severity[collateral[loan]]
-            if shape_a[loan] > 0:
-                draw = draw_of[loan]
-                is_beta = shape_b[loan] > 0
+            a = shape_a[loan]
+            b = shape_b[loan]
+            draw = draw_of[loan]
+            if a > 0 and draw == UNSHARED:
+                loss *= rng.beta(a, b) if b > 0 else rng.standard_gamma(a)
+            elif a > 0:
                 is_tabled = table[loan] != NOT_TABLED
                 if drawn_in[draw] != scenario:
                     drawn_in[draw] = scenario
                     if is_tabled:
                         value[draw] = rng.standard_normal()
-                    elif is_beta:
-                        value[draw] = rng.beta(shape_a[loan], shape_b[loan])
                     else:
-                        value[draw] = rng.standard_gamma(shape_a[loan])
-                loss *= tabled_quantile(quantiles, table[loan], is_beta, value[draw]) if is_tabled else value[draw]
+                        value[draw] = rng.beta(a, b) if b > 0 else rng.standard_gamma(a)
+                loss *= tabled_quantile(quantiles, table[loan], b > 0, value[draw]) if is_tabled else value[draw]
             total += loss
         losses[entry] = total
 

@@ -89,7 +89,8 @@ def default_sampler(job: Job, drivers: Drivers, buckets: Buckets, order: Ints) -
     obligor_key = np.arange(len(book)) if variants is None else variants.obligor_key
     # One draw for each obligor, as in Kurth et al., eq. 7, or one for each loan.
     draw = obligor_key[loans.obligor] if book.shares_lgd_draw else loan_key
-    sampler = DefaultSampler(drivers, buckets, costs_by_loan(book, collateral, draw, order), order, variant_drivers)
+    costs = costs_by_loan(book, collateral, draw, order, keep_draws=bool(variant_drivers))
+    sampler = DefaultSampler(drivers, buckets, costs, order, variant_drivers)
     return Prepared(sampler, warnings + gamma_lgd_warnings(book, loan_key))
 
 

@@ -69,7 +69,7 @@ def default_losses(
         record(tally, scenario, obligors, losses[:defaults])
         for book in range(books):
             if len(variant_severity):
-                # The scenario's draws have been made, so this only values them again.
+                # The scenario's draws have been kept, so this only values them again.
                 draw_loan_losses(rng, costs, drawn, scenario, variant_severity[book, scenario], obligors, losses)
             totals[scenario, book] = loss_of(versions, book, obligors, losses[:defaults])
     return totals
