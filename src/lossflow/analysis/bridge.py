@@ -11,7 +11,7 @@ import pandas as pd
 from lossflow.analysis.calculation import Position
 from lossflow.errors import InputError, Problem
 from lossflow.ingest.tables.joining import stacked
-from lossflow.ingest.tables.obligors import prefixed
+from lossflow.ingest.tables.obligors import loan_weights, prefixed
 from lossflow.ingest.tables.portfolio import value_term
 from lossflow.models.core.arrays import Bools, Floats, Ints, sum_by
 from lossflow.models.core.names import name_key
@@ -21,6 +21,7 @@ from lossflow.schemas.loans import LOADING, LOAN_COLUMNS, WEIGHT, contract
 OLD, NEW = 0, 1
 ABSENT = -1
 UNMATCHED = -1
+NEGLIGIBLE_SHARE = 1e-30
 # What a loan loses for each unit of EAD. Under migration, its duration and value columns join these.
 SEVERITY_COLUMNS = ("lgd", "collateral", "lgd_volatility")
 
@@ -29,8 +30,9 @@ SEVERITY_COLUMNS = ("lgd", "collateral", "lgd_volatility")
 class Bridge:
     """Both snapshots' loans in one table, the old ones first.
 
-    An obligor's PD and sector are its own. Exposure and LGD belong to a *facility*: a loan and the same loan a
-    snapshot later, or a loan that only one snapshot has.
+    Exposure and LGD belong to a *facility*: a loan and the same loan a snapshot later, or a loan that only one
+    snapshot has. PD and sector belong to the obligor, unless the settings of both snapshots let its loans differ in
+    them. They are then a facility's too, and each book in between settles the conflicts anew.
 
     Attributes
     ----------
@@ -42,6 +44,10 @@ class Bridge:
         Sides × facilities.
     revalued
         By facility: whether what it loses for each unit of EAD changed.
+    largest_row
+        Sides × facilities: the row of its largest loan on that side, or ABSENT.
+    loans_own
+        The columns of PD and sector that belong to a facility.
     """
 
     loans: pd.DataFrame
@@ -51,14 +57,17 @@ class Bridge:
     first_row: Ints
     facility_ead: Floats
     revalued: Bools
+    largest_row: Ints
+    loans_own: tuple[str, ...]
 
     @classmethod
     def between(cls, before: Position, after: Position) -> Bridge:
-        """A loan without exposure counts as absent."""
+        """An obligor without exposure counts as absent."""
         if before.book.factors != after.book.factors:
             raise InputError("the two snapshots load on different factors, so their change cannot be split")
         spelling = {name_key(name): name for name in (*after.book.sectors, *after.book.collateral_types)}
-        frames = [_modelled_loans(position, spelling) for position in (before, after)]
+        own_pds, own_sectors = (_may_differ(before, after, rule) for rule in ("pd_conflict", "sector_conflict"))
+        frames = [_modelled_loans(position, spelling, own_pds, own_sectors) for position in (before, after)]
         side = np.repeat([OLD, NEW], [len(frame) for frame in frames])
         loans = stacked(frames)
         obligor, ids = pd.factorize(loans["obligor_id"])
@@ -68,16 +77,21 @@ class Bridge:
         first_row[side, obligor] = np.arange(len(loans))
         value_columns = [name for name in loans if name in SEVERITY_COLUMNS or contract(name) is None]
         values = _combinations(loans, value_columns)
-        facility = _facilities(loans, side, values)
+        allowed = {"pd": own_pds, "rating": own_pds, **dict.fromkeys(["sector", *prefixed(loans, WEIGHT)], own_sectors)}
+        loans_own = tuple(name for name in loans if allowed.get(name))
+        identity = _combinations(loans, [*value_columns, *loans_own]) if loans_own else values
+        facility = _facilities(loans, side, values, identity)
         count = int(facility.max(initial=-1)) + 1
         facility_ead = sum_by(side * count + facility, loans["ead"].to_numpy(), 2 * count).reshape(2, count)
         kinds_of_value = pd.Series(values).groupby(facility).nunique().to_numpy()
         revalued = (kinds_of_value > 1) & (facility_ead > 0).all(axis=0)
-        return cls(loans, side, obligor, facility, first_row, facility_ead, revalued)
+        largest_row = np.full((2, count), ABSENT)
+        ascending = np.lexsort((identity, loans["ead"]))
+        largest_row[side[ascending], facility[ascending]] = ascending
+        return cls(loans, side, obligor, facility, first_row, facility_ead, revalued, largest_row, loans_own)
 
     @property
-    def _obligor_columns(self) -> dict[str, list[str]]:
-        """The columns that belong to an obligor, by the cause that moves them."""
+    def _columns_moved_by(self) -> dict[str, list[str]]:
         own = [name for name, column in LOAN_COLUMNS.items() if column.of_obligor]
         place = ["sector", *own, *prefixed(self.loans, WEIGHT), *prefixed(self.loans, LOADING)]
         return {
@@ -91,9 +105,14 @@ class Bridge:
         old_rows, new_rows = self.first_row[:, stays]
         of_staying_obligors = np.unique(self.facility[stays[self.obligor]])
 
+        old_loans, new_loans = self.largest_row[:, (self.largest_row != ABSENT).all(axis=0)]
+
         def differ(cause: str) -> bool:
-            values = _combinations(self.loans, self._obligor_columns[cause])
-            return bool((values[old_rows] != values[new_rows]).any())
+            columns = self._columns_moved_by[cause]
+            of_obligor = _combinations(self.loans, [name for name in columns if name not in self.loans_own])
+            of_loan = _combinations(self.loans, [name for name in columns if name in self.loans_own])
+            moved = (of_obligor[old_rows] != of_obligor[new_rows], of_loan[old_loans] != of_loan[new_loans])
+            return any(each.any() for each in moved)
 
         changed = {
             "new_business": (self.first_row[OLD] == ABSENT).any(),
@@ -121,9 +140,13 @@ class Bridge:
         resizing = ead[rows] / self.facility_ead[self.side[rows], self.facility[rows]]
         loans = self.loans.iloc[rows]
         edits = {"ead": loans["ead"] * resizing}
-        for cause, columns in self._obligor_columns.items():
-            source = self.first_row[side_for(cause)[rows], self.obligor[rows]]
-            edits |= {name: self.loans[name].array.take(source) for name in columns}
+        for cause, columns in self._columns_moved_by.items():
+            wanted = side_for(cause)[rows]
+            of_obligor = self.first_row[wanted, self.obligor[rows]]
+            counterpart = self.largest_row[wanted, self.facility[rows]]
+            of_loan = np.where((wanted == self.side[rows]) | (counterpart == ABSENT), rows, counterpart)
+            for name in columns:
+                edits[name] = self.loans[name].array.take(of_loan if name in self.loans_own else of_obligor)
         loans = loans.assign(**edits)
         unheld_sectors = [name for name in prefixed(loans, WEIGHT) if not (loans[name] > 0).any()]
         return loans.drop(columns=unheld_sectors[: len(prefixed(loans, WEIGHT)) - 1])
@@ -148,8 +171,12 @@ def refuse_ratings_without_rows(before: Position, after: Position) -> None:
         raise InputError(problems)
 
 
-def _modelled_loans(position: Position, spelling: dict[str, str]) -> pd.DataFrame:
-    """The loans that have exposure, each with its obligor's PD, rating and sectors, and only the columns that count."""
+def _may_differ(before: Position, after: Position, rule: str) -> bool:
+    return bool(getattr(before.portfolio.settings, rule) == getattr(after.portfolio.settings, rule) != "refuse")
+
+
+def _modelled_loans(position: Position, spelling: dict[str, str], own_pds: bool, own_sectors: bool) -> pd.DataFrame:
+    """The loans, with only the columns that count. Each has its obligor's PD, rating and sectors unless told not to."""
     book, stated = position.book, position.loans
     obligor = book.loans.obligor
 
@@ -160,19 +187,25 @@ def _modelled_loans(position: Position, spelling: dict[str, str]) -> pd.DataFram
         return pd.Series(pd.array([*names, ""], dtype="str").take(codes), stated.index)
 
     loans = stated[[name for name in stated if name in LOAN_COLUMNS or name.startswith(LOADING)]]
-    loans = loans.drop(columns="sector", errors="ignore").assign(pd=book.pd[obligor])
+    loans = loans.drop(columns="sector", errors="ignore")
+    if not own_pds:
+        loans["pd"] = book.pd[obligor]
     if position.parameters.migration:
         loans = loans.assign(**{value_term(name): stated[name] for name in position.portfolio.value_columns()})
-    if book.rating is not None:
+    if book.rating is not None and not own_pds:
         loans["rating"] = labels(book.ratings, book.rating[obligor])
     if book.loans.collateral is not None:
         loans["collateral"] = labels(spelt(book.collateral_types), book.loans.collateral)
-    weights = book.weights[obligor]
+    weights = loan_weights(stated)[0] if own_sectors else book.weights[obligor]
     if weights.nnz == len(obligor) and (weights.data == 1).all():
         loans["sector"] = labels(spelt(book.sectors), weights.indices)
     elif book.sectors:
         names = [WEIGHT + name for name in spelt(book.sectors)]
         loans = loans.join(pd.DataFrame(weights.toarray(), stated.index, names))
+    if own_pds:
+        # A loan without exposure can still give its obligor's PD or rating, so it stays, too small to count.
+        has_exposure = book.by_obligor(book.loans.ead)[obligor] > 0
+        return loans.assign(ead=loans["ead"].clip(lower=NEGLIGIBLE_SHARE * loans["ead"].max()))[has_exposure]
     return loans[loans["ead"] > 0]
 
 
@@ -188,24 +221,26 @@ def _combinations(loans: pd.DataFrame, columns: Sequence[str]) -> Ints:
     return np.asarray(values.groupby(list(columns), dropna=False, observed=True).ngroup())
 
 
-def _facilities(loans: pd.DataFrame, side: Ints, values: Ints) -> Ints:
+def _facilities(loans: pd.DataFrame, side: Ints, values: Ints, identity: Ints) -> Ints:
     """Pair each old loan with the new one that is the same loan, and number the pairs and the loans left over.
 
-    `values` numbers the loans by what they lose for each unit of EAD. Where both snapshots have loan ids, those
-    decide. Otherwise an obligor's loans are paired if they agree in both EAD and values. Of the rest, all with the
-    same values are one facility if both snapshots have some. Then loans are paired by EAD, and all that the obligor
-    has left count as one facility.
+    `values` numbers the loans by what they lose for each unit of EAD, and `identity` by that and any PD and sector of
+    their own. Where both snapshots have loan ids, those decide. Otherwise an obligor's loans are paired if they agree
+    in both EAD and identity. Of the rest, all with the same identity are one facility if both snapshots have some.
+    Then loans are paired by EAD, then grouped by values, and all that the obligor has left count as one facility.
     """
-    keys = pd.DataFrame({"obligor": loans["obligor_id"], "values": values, "ead": loans["ead"], "side": side})
+    keys = pd.DataFrame(
+        {"obligor": loans["obligor_id"], "values": values, "identity": identity, "ead": loans["ead"], "side": side}
+    )
     has_id = (loans["loan_id"] != "").to_numpy() if "loan_id" in loans else np.zeros(len(loans), dtype=bool)
     facility = np.full(len(loans), UNMATCHED)
     if has_id[side == OLD].any() and has_id[side == NEW].any():
         facility[has_id] = _combinations(loans[has_id], ["obligor_id", "loan_id"])
     has_several = np.bincount(keys["obligor"] * 2 + side)[keys["obligor"] * 2 + side] > 1
     needs_pairing = np.isin(keys["obligor"], keys["obligor"][has_several])
-    for agreeing in (["values", "ead"], ["values"], ["ead"]):
+    for agreeing in (["identity", "ead"], ["identity"], ["ead"], ["values"]):
         # Sorted, so that loans of one size pair in the order of their LGDs whatever the order of the rows.
-        free = keys[(facility == UNMATCHED) & needs_pairing].sort_values("values")
+        free = keys[(facility == UNMATCHED) & needs_pairing].sort_values("identity")
         match = _combinations(free, ["obligor", *agreeing])
         if "ead" in agreeing:
             rank = free.groupby([match, "side"]).cumcount()
