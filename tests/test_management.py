@@ -176,3 +176,31 @@ def test_a_new_sector_in_the_states_of_the_economy():
     )
     moved = lossflow.compare(before, after, engine="scenario-mixture")["capital"]
     assert moved["parts"]["new_business"] == approx(moved["change"], rel=2e-3)
+
+
+@pytest.mark.parametrize("ids", [{"loan_id": ["1", "2"]}, {}])
+@pytest.mark.parametrize("rule", ["weighted", "highest"])
+def test_loans_that_differ_in_pd_and_sector_move_by_their_own_causes(rule, ids):
+    config = {"portfolio": {"pd_conflict": rule, "sector_conflict": "weighted"}, "engines": ["vasicek"]}
+
+    def moved(ead, pds):
+        snapshots = (
+            book(*terms, ["a", "b"], 0.5, obligor_id="x", **ids) for terms in (([100, 150.0], [0.01, 0.05]), (ead, pds))
+        )
+        found = lossflow.compare(*(lossflow.load(snapshot, MIXED, config=config) for snapshot in snapshots))
+        causes = {cause for cause, part in found.capital.parts.items() if part}
+        return causes, found.expected_loss.change
+
+    assert moved([100, 350.0], [0.01, 0.05]) == ({"exposure"}, approx(200 * 0.5 * 0.05))
+    assert moved([100, 150.0], [0.01, 0.07]) == ({"pd"}, approx({"weighted": 150, "highest": 250}[rule] * 0.5 * 0.02))
+    assert moved([100, 350.0], [0.01, 0.07])[0] == {"exposure", "pd"}
+
+
+def test_a_limit_on_a_mistyped_name_says_so():
+    limits = [{"by": "sector", "name": name, "exposure_share": 0.3} for name in ("Stel", "Mining")]
+    position = lossflow.load(
+        book([1.0], 0.001, "Steel"), {"sectors": {"Steel": {"default_volatility": 0.5}}}, config={"limits": limits}
+    )
+    mistyped, absent = (note for note in lossflow.limits(position).notes if note.code == "limit_on_absent_group")
+    assert (mistyped.weight, absent.weight) == ("warning", "reading")
+    assert "'Stel', which the book does not hold (did you mean 'Steel'?)" in mistyped

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields
 
 import pandas as pd
@@ -11,14 +11,16 @@ from lossflow.analysis.answers import Answer, frame_of
 from lossflow.analysis.arguments import public
 from lossflow.analysis.calculation import Calculation, Position
 from lossflow.analysis.contributors import headline_contributions
+from lossflow.analysis.lookup import nearest_name
 from lossflow.models.core.names import name_key
-from lossflow.notes import Notes, warning
+from lossflow.notes import Note, Notes, reading, warning
 from lossflow.records import plain
 from lossflow.reports.formats import percent
 from lossflow.reports.summaries import Block, Table
 from lossflow.schemas.scenarios import Limit
 
 BREACHES_LISTED = 100
+ABSENT_GROUP = "limit_on_absent_group"
 # A share that equals its limit but for rounding is within it.
 ROUNDING = 1e-12
 
@@ -71,8 +73,10 @@ class Limits(Answer):
     limits: tuple[LimitUse, ...]
     breaches: tuple[Breach, ...]
 
-    def breach_warnings(self) -> Notes:
-        return tuple(warning("limit_breached", breach.message) for breach in self.breaches)
+    def own_warnings(self) -> Notes:
+        """Each breach, and each limit whose name may be mistyped."""
+        breaches = (warning("limit_breached", breach.message) for breach in self.breaches)
+        return (*breaches, *(note for note in self.warnings if note.code == ABSENT_GROUP))
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each limit."""
@@ -125,8 +129,17 @@ def limits(position: Position, *, engine: str | None = None) -> Limits:
         concentration={column: _concentration(table) for column, table in shares.items()},
         limits=tuple(uses),
         breaches=tuple(breaches),
-        notes=result.notes,
+        notes=(*result.notes, *_absent_groups(settings.limits, shares)),
     )
+
+
+def _absent_groups(limits: Sequence[Limit], shares: Mapping[str, pd.DataFrame]) -> Iterator[Note]:
+    """A limit on a name that the book lacks is never breached, which is right unless the name is mistyped."""
+    for limit in limits:
+        if limit.name is not None and _limited(shares[limit.by], limit).empty:
+            hint = nearest_name(limit.name, shares[limit.by].index)
+            message = f"A limit names the {limit.by} '{limit.name}', which the book does not hold{hint}."
+            yield (warning if hint else reading)(ABSENT_GROUP, message)
 
 
 def _breach(by: str, measure: str, bound: float, name: str, share: float) -> Breach:

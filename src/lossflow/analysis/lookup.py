@@ -15,6 +15,10 @@ from lossflow.models.core.names import name_key, suggestion
 MOST_NAMES_SEARCHED = 20_000
 
 
+def nearest_name(name: str, known: pd.Index) -> str:
+    return suggestion(name, known) if len(known) < MOST_NAMES_SEARCHED else ""
+
+
 def indices_of(wanted: Iterable[str], known: Iterable[str], kind: str) -> Ints:
     """Where each wanted name stands among the known ones: exactly, or else in any case and spacing."""
     names = pd.Index(known)
@@ -24,7 +28,7 @@ def indices_of(wanted: Iterable[str], known: Iterable[str], kind: str) -> Ints:
         if not len(hits):
             hits = np.flatnonzero(names.map(name_key) == name_key(name))
         if len(hits) != 1:
-            hint = suggestion(name, names) if len(names) < MOST_NAMES_SEARCHED else ""
+            hint = nearest_name(name, names)
             raise InputError(f"the portfolio has no single {kind} '{name}'{hint}", "Correct the name")
         found.append(hits[0])
     return np.array(found, dtype=np.int64)

@@ -98,7 +98,7 @@ def store_run(attempt: Attempt, basis: Basis, position: Position, sections: Mapp
     headline = position.calc()
     answered = {name: content for name, content in sections.items() if content}
     limits = answered.get("limits")
-    own_notes = distinct(position.notes, limits.breach_warnings() if isinstance(limits, Limits) else ())
+    own_notes = distinct(position.notes, limits.own_warnings() if isinstance(limits, Limits) else ())
     documents = {**plain(answered), NOTES_SECTION: notes_document(position.own_notes)}
     rows: dict[str, list[Document]] = {
         "runs": [_run_row(attempt, basis, headline, own_notes)],
