@@ -249,3 +249,28 @@ def test_results_that_are_easily_misread_say_so():
     fall = max(1 - new.es / old.es for old, new in zip(found.base.levels, found.stressed.levels, strict=True))
     assert f"ES falls by {fall:.1%}" in found["stressed"]["warnings"][0]
     assert "good year" in lossflow.stress(position, factors={"a": 3}, engine="vasicek")["stressed"]["warnings"][0]
+
+
+def test_a_reverse_test_says_when_no_shock_is_needed_and_what_it_ignores():
+    position = lossflow.load(book(np.ones(100), 0.01), one_sector(0.5, 0.2))
+    found = lossflow.reverse_stress(position, 0.5, measure="expected_loss", pd_multiplier=2, macro_year=2030)
+    assert {note.code for note in found.warnings} >= {
+        "target_already_reached",
+        "searched_shock_given",
+        "macro_year_unused",
+    }
+    assert "takes expected_loss to" not in found.summary()
+
+
+def test_a_position_with_fixed_factors_keeps_them_or_is_refused():
+    position = lossflow.load(book(np.ones(100), 0.01, lgd=0.5), one_sector(0.5, 0.2))
+    fixed = lossflow.stress(position, factors={"a": 3}).stressed.position
+    assert "conditional on the factors a = 3" in fixed.calc().summary()
+    assert lossflow.stress(fixed, lgd_multiplier=1.1).stressed.expected_loss == approx(3 * 0.55)
+    for ask in (
+        lambda: lossflow.compare(position, fixed),
+        lambda: lossflow.likely_states(fixed, 5),
+        lambda: lossflow.model_risk(fixed),
+    ):
+        with pytest.raises(lossflow.InputError, match="no position with fixed factors"):
+            ask()

@@ -90,6 +90,10 @@ class Position(Summarised):
         portfolio = self.portfolio if loans is None else self.portfolio.with_loans(loans)
         return replace(self, portfolio=portfolio, parameters=self.parameters if parameters is None else parameters)
 
+    def refuse_fixed_factors(self, analysis: str) -> None:
+        if self.fixed_factors:
+            raise InputError(f"{analysis} takes no position with fixed factors", "Use the position before the stress")
+
     def options(self, **changes: Any) -> Options:
         """The settings' engine options, with these on top."""
         given = option_overrides(changes).get("options", {})

@@ -91,6 +91,8 @@ def compare(before: Position, after: Position, *, engine: str | None = None, lev
     Change
     """
     _refuse_different_currencies(before, after)
+    for side in (before, after):
+        side.refuse_fixed_factors("compare")
     name = engine or _splitting_engine(after)
     if not find_engine(name).default_only:
         refuse_ratings_without_rows(before, after)

@@ -91,6 +91,8 @@ def likely_states(position: Position, loss: float, *, engine: str | None = None)
     """
     from lossflow.models.simulation.likely_state import most_likely_economy
 
+    position.refuse_fixed_factors("likely_states")
+    loss = float(loss)
     name = engine or position.settings.engines[0]
     declared = find_engine(name)
     if declared.economy is None:

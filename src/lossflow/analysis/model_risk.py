@@ -92,6 +92,7 @@ def model_risk(position: Position, *, df: Sequence[float] = (50, 10, 4)) -> Mode
     ModelRisk
         Each t model at fixed asset correlations, and where there is one, at fixed default correlations.
     """
+    position.refuse_fixed_factors("model_risk")
     engines = position.settings.engines
     gaussian = position.calc(engine_for(Role.GAUSSIAN, engines))
     student_t = engine_for(Role.STUDENT_T, engines)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +13,7 @@ from lossflow.errors import InputError
 from lossflow.ingest.sources.opening import Sources
 from lossflow.models.core import wording
 from lossflow.models.engines import find_engine
+from lossflow.notes import Note, warning
 from lossflow.schemas.scenarios import Reverse, Scenario
 
 
@@ -73,3 +75,14 @@ def smallest_shock(position: Position, scenario: Scenario, search: Reverse, engi
     # VaR moves in steps, and the answer must lie on the far side of one: nudge it by ever more until it does.
     nudged = (size + 2 * SIZE_TOLERANCE * 4**nudge * max(size, 1) for nudge in range(NUDGES))
     return float(next((larger for larger in nudged if larger < above and gap(larger) >= 0), above))
+
+
+def search_warnings(scenario: Scenario, search: Reverse, size: float) -> Iterator[Note]:
+    neutral = SEARCHED[search.vary].neutral
+    if size == neutral:
+        reached = f"The book's {search.measure} reaches {wording.about(search.target)} already"
+        yield warning("target_already_reached", f"{reached}, without any {search.vary}.")
+    if (given := getattr(scenario, search.vary)) != neutral:
+        yield warning(
+            "searched_shock_given", f"The given {search.vary} of {given:g} gives way to the one that is found."
+        )

@@ -21,7 +21,7 @@ from lossflow.models.core.names import name_key
 from lossflow.models.core.parameters import ALL_COLLATERAL, SPECIFIC, Parameters, nested_map
 from lossflow.models.engines import Engine, Input, find_engine
 from lossflow.models.scenarios.shocks import partly
-from lossflow.notes import Note, warning
+from lossflow.notes import Note, reading, warning
 from lossflow.schemas.loans import LOADING
 from lossflow.schemas.scenarios import Scenario
 
@@ -75,7 +75,12 @@ def shock(position: Position, scenario: Scenario, engine_name: str, sources: Sou
         parameters = _with_raised_correlations(parameters, position, scenario, engine, chosen, notes)
     if scenario.factors:
         indices_of(scenario.factors, _factor_names(position, engine), "sector")
-    stressed = replace(position.edited(loans, parameters), fixed_factors=scenario.factors or None)
+        fixed = ", ".join(f"{name} = {value:g}" for name, value in scenario.factors.items())
+        notes.append(reading("factors_fixed", f"The figures are conditional on the factors {fixed}."))
+    if scenario.macro_year is not None and scenario.macro_file is None:
+        notes.append(warning("macro_year_unused", "macro_year has no effect, since there is no macro_file."))
+    factors = {**(position.fixed_factors or {}), **scenario.factors}
+    stressed = replace(position.edited(loans, parameters), fixed_factors=factors or None)
     if scenario.downgrade and not engine.default_only:
         notes.append(immediate_loss_reading(stressed))
     return Shocked(stressed.with_notes(notes), pd_shocks.firm, pd_shocks.macro)

@@ -14,7 +14,7 @@ from lossflow.analysis.answers import Answer, EngineResult, figures_frame, figur
 from lossflow.analysis.arguments import public
 from lossflow.analysis.calculation import Position
 from lossflow.analysis.pd_shocks import FirmEffect, MacroYear
-from lossflow.analysis.reverse import smallest_shock
+from lossflow.analysis.reverse import SEARCHED, search_warnings, smallest_shock
 from lossflow.analysis.shocks import shock
 from lossflow.errors import InputError
 from lossflow.ingest.documents import anchored, validated
@@ -84,7 +84,7 @@ class Stress(Answer):
         return pd.concat(cases, names=["case", None]).reset_index("case").reset_index(drop=True)
 
     def blocks(self) -> Iterator[Block]:
-        if self.vary is not None:
+        if self.vary is not None and self.size != SEARCHED[self.vary].neutral:
             yield f"A {self.vary.replace('_', ' ')} of {self.size:.4g} takes {self.measure} to {amount(self.target)}."
         yield figures_table({"Base": self.base, "Stressed": self.stressed}, self.base.engine)
         if self.macro is not None:
@@ -149,7 +149,7 @@ def reverse_stress(
     Stress
         With the shock's `size`.
     """
-    return stress(position, **shocks | {"reverse": {"target": target, "vary": vary, "measure": measure}})
+    return stress(position, **shocks | {"reverse": {"target": float(target), "vary": vary, "measure": measure}})
 
 
 def _scenario(shocks: Mapping[str, Any]) -> Scenario:
@@ -160,16 +160,18 @@ def apply_scenario(position: Position, scenario: Scenario, sources: Sources) -> 
     name = scenario.engine or position.settings.engines[0]
     engine = find_engine(name)
     reversed_test = {}
+    search_notes: list[Note] = []
     if search := scenario.reverse:
         size = smallest_shock(position, scenario, search, name, sources)
+        search_notes += search_warnings(scenario, search, size)
         scenario = scenario.changed(**{search.vary: size}, reverse=None)
         reversed_test = {**search.model_dump(), "size": size, "level": position.settings.headline_level}
     shocked = shock(position, scenario, name, sources)
     base = position.calc(name)
     stressed = shocked.position.calc(name)
-    stressed = stressed.with_notes(before=_surprises(scenario, engine, base, stressed))
+    stressed = stressed.with_notes(before=(*search_notes, *_surprises(scenario, engine, base, stressed)))
     # Fixing factors takes risk away by assumption, so there is no rise to explain.
-    split = None if scenario.factors else _split(position, shocked.position, engine)
+    split = None if shocked.position.fixed_factors else _split(position, shocked.position, engine)
     return Stress(
         name=scenario.name,
         scenario=scenario.model_dump(mode="json", exclude_defaults=True),
