@@ -1,8 +1,11 @@
 """Every result carries the readings and warnings of all that it was made from: in Python, JSON and the terminal."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
+import yaml
 from helpers import MIXED, book, mixed_book, one_sector, yearly_rates
 
 import lossflow
@@ -89,16 +92,17 @@ def test_an_estimates_warnings_follow_it_however_it_is_passed(cli, write, prefec
     estimate = lossflow.estimate(history, config=config)
     calibration = lossflow.calibrate(history, config=config)
     printed = write("printed.json", cli("estimate", write("h.csv", history), "--json", "--out", "out.yaml").out)
-    results = [lossflow.calc(mixed_book(), params, config=config) for params in (estimate, calibration, printed)]
+    results = [
+        lossflow.calc(mixed_book(), params, config=config) for params in (estimate, calibration, printed, "out.yaml")
+    ]
     results += [
         lossflow.load(mixed_book(), config=config).calc(),
         lossflow.run(mixed_book(), params=estimate, config=config),
     ]
     for result in results:
         assert {note.part for note in result.warnings if note.code == "decisive_year"} == {"calibration"}
-    assert len({result.unexpected_loss for result in results[:4]}) == 1
-    with open("out.yaml", encoding="utf-8") as file:  # noqa: PTH123
-        assert file.readline() == f"# {estimate.warnings[0]}\n"
+    assert len({result.unexpected_loss for result in results[:5]}) == 1
+    assert lossflow.Parameters(**yaml.safe_load(Path("out.yaml").read_text())).sectors == estimate.parameters.sectors
 
 
 def test_how_a_deals_file_was_read_is_said():

@@ -10,7 +10,6 @@ import lossflow
 from lossflow.cli.app import EngineOptions, command, pairs
 from lossflow.cli.pipeline import History
 from lossflow.errors import InputError
-from lossflow.reports.formats import printable
 
 if TYPE_CHECKING:
     from lossflow import (
@@ -99,13 +98,11 @@ def estimate(
 
     found = lossflow.estimate(history or [], config=config)
     if out:
-        parameters = found.parameters.to_dict()
-        text = (
-            json.dumps(parameters, indent=1)
-            if out.suffix == ".json"
-            else "".join(f"# {' '.join(printable(text).split())}\n" for text in found.warnings)
-            + yaml.safe_dump(parameters, sort_keys=False, allow_unicode=True)
-        )
+        document = found.parameters.to_dict() | ({"notes": found.to_dict()["notes"]} if found.notes else {})
+        if out.suffix == ".json":
+            text = json.dumps(document, indent=1)
+        else:
+            text = yaml.safe_dump(document, sort_keys=False, allow_unicode=True)
         _write(out, text.encode(), [*(history or []), config])
     return found
 

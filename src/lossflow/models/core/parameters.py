@@ -75,6 +75,12 @@ class Parameters(UserMade):
     macro: MacroModel | None = Field(default=None, description="For macro scenarios: how default rates follow drivers")
     migration: Migration | None = Field(default=None, description="For migration engines: transitions and values")
 
+    @model_validator(mode="before")
+    @classmethod
+    def _without_notes(cls, fields: Any) -> Any:
+        """A file that `lossflow estimate` wrote holds the estimate's notes beside its parameters."""
+        return {key: value for key, value in fields.items() if key != "notes"} if isinstance(fields, dict) else fields
+
     @model_validator(mode="after")
     def _names_are_distinct(self) -> Self:
         for names in (self.sectors, self.collateral):
