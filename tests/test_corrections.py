@@ -33,6 +33,9 @@ def test_a_replay_names_the_correction_and_the_next_run_says_that_it_restates(cl
     assert moved.replayed**2 - moved.stored**2 == pytest.approx(30 * 0.02 * (32**2 - 2 * 16**2))
     assert "Corrected since this run (shared_lgd_draw)" in cli("audit", "replay", status=1).out
 
+    [said] = [note for note in lossflow.load_run().calc().warnings if note.code == "corrected_since_stored"]
+    assert "share one draw" in said
+
     later = lossflow.run(TWO_LOANS_EACH.assign(as_of="2026-02-28"), params=one_sector(0.5), config=CONFIG)
     assert later.change.capital.change == 0
     [restated] = [note for note in later.warnings if note.code == "earlier_figure_restated"]

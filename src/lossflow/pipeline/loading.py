@@ -24,6 +24,7 @@ from lossflow.models.core.options import Options
 from lossflow.models.core.parameters import Parameters
 from lossflow.models.core.resamples import Resamples
 from lossflow.notes import Note, Notes, as_notes, notes_from, warning
+from lossflow.pipeline.corrections import corrections_since
 from lossflow.records import Document
 from lossflow.schemas.settings import Settings
 from lossflow.store import queries
@@ -193,6 +194,15 @@ def _stored_notes(session: Session, run: Document) -> Notes:
     return as_notes((text for text in run["warnings"] if text not in others), "warning")
 
 
+def _corrected_since(store: Store, run: str, position: Position) -> list[Note]:
+    with store.session() as session:
+        attempt = queries.attempt_document(session, queries.find_run(session, run)["attempt_id"])
+    release = attempt["environment"]["lossflow"]
+    opening = f"lossflow {release} stored this run, so its figures may differ from today's."
+    corrections = corrections_since(release, position, ["results"])
+    return [warning("corrected_since_stored", f"{opening} {correction.description}") for correction in corrections]
+
+
 @public(Options)
 def load_run(
     run: str = queries.LATEST, *, config: Config = None, workspace: Location | None = None, **options: Any
@@ -214,7 +224,9 @@ def load_run(
     -------
     Position
     """
-    position = stored_position(open_store(workspace), run)
+    store = open_store(workspace)
+    position = stored_position(store, run)
+    position = position.with_notes(_corrected_since(store, run, position))
     if config is None and not option_overrides(options):
         return position
     found = find_settings(position.settings if config is None else config, workspace, option_overrides(options))
