@@ -111,13 +111,16 @@ class Summarised:
         """The figures, as lines and tables."""
         raise NotImplementedError
 
+    def lines_of_notes(self) -> list[str]:
+        return note_lines(self.notes)
+
     def closing(self) -> Iterable[str]:
         """Lines that follow the notes, such as where a report is."""
         return ()
 
     def summary(self) -> Summary:
         """The figures with their readings and warnings, as the command line prints them."""
-        return Summary.of([*self.blocks(), *note_lines(self.notes), *self.closing()])
+        return Summary.of([*self.blocks(), *self.lines_of_notes(), *self.closing()])
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()

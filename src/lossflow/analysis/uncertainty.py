@@ -94,7 +94,7 @@ def parameter_intervals(position: Position, resamples: Resamples) -> Uncertainty
         LevelIntervals(at, (low_var, high_var), (low_es, high_es), (low_var - expected_loss, high_var - expected_loss))
         for at, (low_var, low_es), (high_var, high_es) in zip(options.levels, lows, highs, strict=True)
     )
-    all_notes = distinct(position.notes, new_kinds(notes, position.notes, "a resample"))
+    all_notes = distinct(position.notes, new_kinds(notes, position.calc(engine).notes, "a resample"))
     return Uncertainty(engine, resamples.confidence, len(volatility), levels, notes=all_notes)
 
 

@@ -20,11 +20,10 @@ def calibrations(document: Document) -> Iterator[Block]:
 
 
 def calibration(document: Document) -> Iterator[Block]:
-    from lossflow.models.core.parameters import Parameters
     from lossflow.pipeline.calibrating import stored_calibration
+    from lossflow.pipeline.results import parameters_in
 
-    parameters = {key: value for key, value in document.items() if key in Parameters.model_fields}
-    stored = stored_calibration({**document, "parameters": parameters}, checks=())
+    stored = stored_calibration({**document, "parameters": parameters_in(document)}, checks=())
     yield from (*stored.blocks(), *note_lines(stored.notes), *stored.closing())
     breaches = [change for change in document["changes"] if change["breach"]]
     yield Table.of(breaches, ["parameter", "name", "before", "after"])

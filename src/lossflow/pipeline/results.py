@@ -4,22 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 import pandas as pd
 
 from lossflow.analysis.answers import Answer, EngineResult, figures_frame, figures_table
 from lossflow.analysis.calculation import describe_portfolio
+from lossflow.analysis.deals import WhatIf
 from lossflow.analysis.estimation import ShownEstimates
+from lossflow.analysis.stress import Stress
 from lossflow.calibration.drift import ParameterChange
 from lossflow.calibration.results import Diagnostics
 from lossflow.ingest.tables.portfolio import PortfolioSummary
 from lossflow.models.core.parameters import Parameters
 from lossflow.models.core.results import Result
-from lossflow.notes import Notes, distinct, gathered
-from lossflow.pipeline.sections import SECTIONS, Content
+from lossflow.notes import Notes, distinct, gathered, notes_from
+from lossflow.pipeline.sections import SECTIONS, Content, read_sections
 from lossflow.records import Document, NotedRecord
-from lossflow.reports.summaries import Block
+from lossflow.reports.summaries import Block, note_lines
 from lossflow.schemas.gates import Outcome
 
 
@@ -60,6 +62,23 @@ class Run(Answer):
             return self.sections.get(name)
         raise AttributeError(f"'Run' object has no attribute '{name}'")
 
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *(section.name for section in SECTIONS)]
+
+    @classmethod
+    def from_dict(cls, document: Mapping[str, Any]) -> Self:
+        results = tuple(map(Result.from_dict, document["results"]))
+        return cls(
+            run_id=document["run_id"],
+            calibration_id=document["calibration_id"],
+            engine=document.get("engine", results[0].engine),
+            portfolio=PortfolioSummary.from_dict(document["portfolio"]),
+            results=results,
+            sections=read_sections(document),
+            report=document.get("report"),
+            notes=notes_from(document),
+        )
+
     def to_dict(self) -> Document:
         document = super().to_dict()
         sections = document.pop("sections")
@@ -75,6 +94,17 @@ class Run(Answer):
         if self.shortcuts is not None:
             yield from self.shortcuts.blocks()
 
+    def lines_of_notes(self) -> list[str]:
+        """A section's warning of a kind that the run or an engine gives too is counted, and not spelt out again."""
+        of_engines = distinct(*(result.notes for result in self.results))
+        said = {note.code for note in of_engines}
+        repeats = [note for note in self.warnings if note.part and note.code in said and note not in of_engines]
+        lines = note_lines(tuple(note for note in self.notes if note not in repeats))
+        if repeats:
+            parts = "; ".join(dict.fromkeys(str(note.part) for note in repeats))
+            lines.append(f"Warnings of these kinds also hold for: {parts}. The report and --json give each.")
+        return lines
+
     def closing(self) -> Iterator[str]:
         yield f"Run: {self.run_id}" + (f" on {self.calibration_id}" if self.calibration_id else "")
         yield f"Report: {self.report}"
@@ -87,9 +117,14 @@ def notes_of_run(own: Notes, results: Sequence[Result], sections: Mapping[str, C
         content = sections.get(section.name, ())
         for answer in content if isinstance(content, tuple) else (content,):
             if isinstance(answer, NotedRecord):
-                label = f"{section.task} '{answer['name']}'" if section.cases else section.task
+                label = f"{section.task} '{answer.name}'" if isinstance(answer, Stress | WhatIf) else section.task
                 groups.append(tuple(note.about(label) for note in answer.notes))
     return distinct(*groups)
+
+
+def parameters_in(document: Mapping[str, Any]) -> Document:
+    """Those of a calibration's JSON, where they stand among other keys."""
+    return {key: value for key, value in document.items() if key in Parameters.model_fields}
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,6 +155,10 @@ class Calibration(ShownEstimates, Answer):
     changes: tuple[ParameterChange, ...] = field(repr=False)
     checks: tuple[Outcome, ...] = field(repr=False)
     report: str | None = None
+
+    @classmethod
+    def from_dict(cls, document: Mapping[str, Any]) -> Self:
+        return super().from_dict({**document, "parameters": parameters_in(document)})
 
     def to_dict(self) -> Document:
         document = super().to_dict()

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from lossflow.ingest.documents import CALIBRATION
 from lossflow.models.core.results import Result
-from lossflow.notes import Note, Notes, as_notes, distinct, notes_from, of_weight
+from lossflow.notes import UNCODED, Note, Notes, as_notes, distinct, notes_from, of_weight
 from lossflow.pipeline.loading import NOTES_SECTION
 from lossflow.records import Document
 
@@ -35,11 +35,18 @@ class RunNotes:
     attention: Notes
     readings: Notes
     of_engines: tuple[EngineNote, ...]
+    engine_codes: frozenset[str]
 
     def added(self, notes: Iterable[Note]) -> Notes:
         """Those of a section's notes that the page has nowhere else."""
         said = {*self.attention, *self.readings, *(entry.note for entry in self.of_engines)}
         return tuple(note for note in distinct(notes) if note not in said)
+
+    def by_novelty(self, notes: Iterable[Note]) -> tuple[Notes, Notes]:
+        """Those that a section adds: first of new kinds, then of kinds that an engine gives on the book itself."""
+        added = self.added(notes)
+        familiar = tuple(note for note in added if note.code in self.engine_codes)
+        return tuple(note for note in added if note not in familiar), familiar
 
 
 def read_run_notes(run: Document, headline: Result, results: Sequence[Result]) -> RunNotes:
@@ -50,7 +57,8 @@ def read_run_notes(run: Document, headline: Result, results: Sequence[Result]) -
     own = [note for note in as_notes(run["warnings"], "warning") if note not in calibrations]
     attention = distinct(own, calibrations, headline.warnings)
     readings = of_weight(position_notes, "reading")
-    return RunNotes(attention, readings, _engine_notes(results, said={*attention, *readings}))
+    codes = frozenset(note.code for result in results for note in result.notes) - {UNCODED}
+    return RunNotes(attention, readings, _engine_notes(results, said={*attention, *readings}), codes)
 
 
 def _is_calibrations(note: Note) -> bool:
