@@ -1,9 +1,13 @@
 """A program written against a release keeps working. Each release's list in fixtures/ is never written again."""
 
 import json
+import pickle
+from decimal import Decimal
 
 import interface
+import numpy as np
 import pytest
+import yaml
 from helpers import MIXED, ROOT, mixed_book, yearly_rates
 
 import lossflow
@@ -61,7 +65,31 @@ def test_what_was_a_dict_is_a_dict(ask, key):
 
 def test_what_the_pipeline_returned_as_a_dict_is_a_dict(prefect_server):
     config = {"engines": ["creditriskplus"], "calibration": {"bootstrap": 20}}
-    assert_is_a_plain_document(lossflow.calibrate(yearly_rates(), config=config), "calibration_id")
-    assert_is_a_plain_document(lossflow.run(mixed_book(60), config=config), "run_id")
+    for result in (lossflow.calibrate(yearly_rates(), config=config), lossflow.run(mixed_book(60), config=config)):
+        assert_is_a_plain_document(result, "calibration_id")
+        document = json.loads(json.dumps(result))
+        assert json.loads(json.dumps(type(result).from_dict(document))) == document
     assert_is_a_plain_document(lossflow.verify(), "ok")
     assert_is_a_plain_document(lossflow.replay(), "identical")
+
+
+def test_what_was_pickled_under_the_old_module_names_loads():
+    parameters = lossflow.Parameters(**MIXED)
+    pickled = pickle.dumps([parameters, lossflow.Risk(0.99, 1, 2, 3)], protocol=0)
+    old = pickled.replace(b"core.parameter_sections", b"parameters").replace(b"models.core.", b"models.")
+    assert b"lossflow.models.results" in old
+    assert pickle.loads(old) == [parameters, lossflow.Risk(0.99, 1, 2, 3)]
+
+
+def test_arguments_and_dumpers_that_worked_still_do():
+    position = lossflow.load(mixed_book(30), MIXED)
+    by_region = lossflow.diversification(position, by="region").groups
+    assert lossflow.diversification(position, by=["region"]).groups == by_region
+    assert "north / a" in [group.name for group in lossflow.diversification(position, by=("region", "sector")).groups]
+    result = position.calc(contributions=None)
+    assert result.contributions(iter(["region"])).equals(result.contributions("region"))
+    target = 2 * result.expected_loss
+    for given in (Decimal(target), np.array(target)):
+        found = lossflow.reverse_stress(position, given, measure="expected_loss")
+        assert found.size == pytest.approx(2, rel=1e-4)
+    assert yaml.safe_load(yaml.dump([found.notes[0], lossflow.limits(position)]))[0] == found.notes[0]

@@ -5,9 +5,11 @@ Names load on first use, so that `import lossflow` costs nothing and only `calib
 
 from __future__ import annotations
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from lossflow.moved import OldNames
 from lossflow.version import __version__ as __version__
 
 if TYPE_CHECKING:
@@ -69,6 +71,8 @@ _MODULES = {
     "pipeline.results": "Calibration Run",
     "schemas.settings": "Settings",
 }
+
+sys.meta_path.append(OldNames())
 
 
 def __getattr__(name: str) -> Any:

@@ -20,8 +20,9 @@ from lossflow.reports.summaries import Summarised, Table
 EngineResult = Annotated[Result, PlainValidator(Result.from_dict)]
 
 # Results and notes stand where plain dicts and strings did, and PyYAML refuses a subclass unless told.
-yaml.SafeDumper.add_multi_representer(Record, yaml.SafeDumper.represent_dict)
-yaml.SafeDumper.add_representer(Note, lambda dumper, note: dumper.represent_str(note.message))
+for _dumper in (yaml.SafeDumper, yaml.Dumper, *((yaml.CSafeDumper, yaml.CDumper) if yaml.__with_libyaml__ else ())):
+    _dumper.add_multi_representer(Record, lambda dumper, record: dumper.represent_dict(record))
+    _dumper.add_representer(Note, lambda dumper, note: dumper.represent_str(note.message))
 
 
 @dataclass(frozen=True, eq=False)

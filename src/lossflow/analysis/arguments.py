@@ -9,12 +9,14 @@ import inspect
 import math
 import os
 import textwrap
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from decimal import Decimal
 from functools import wraps
 from numbers import Real
 from typing import Any, ParamSpec, TypeVar
 
+import numpy as np
 import pandas as pd
 from pydantic import BaseModel
 
@@ -41,14 +43,15 @@ def instance_of(description: str, *types: type) -> Kind:
 
 
 def _is_number(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    return isinstance(value, Real | Decimal) and not isinstance(value, bool) and math.isfinite(value)
 
 
 def _all_are(accepts: Callable[[Any], bool], values: Any) -> bool:
-    """An iterator passes unseen, since looking would use it up."""
-    if not isinstance(values, Iterable) or isinstance(values, str | bytes | Mapping):
+    if not isinstance(values, Iterable) or isinstance(values, str | bytes | Mapping) or getattr(values, "ndim", 1) == 0:
         return False
-    return iter(values) is values or all(map(accepts, values))
+    return all(map(accepts, values))
 
 
 TEXT = instance_of("text", str)
@@ -64,7 +67,9 @@ KINDS = {
     "workspace": LOCATION,
     "config": instance_of("a settings file, a dict of its keys, or Settings", str, os.PathLike, Mapping, Settings),
     "overrides": instance_of("a dict of settings", Mapping),
-    "contributions": Kind("True or False", lambda value: pd.api.types.is_bool(value) or pd.api.types.is_integer(value)),
+    "contributions": Kind(
+        "True or False", lambda value: value is None or pd.api.types.is_bool(value) or pd.api.types.is_integer(value)
+    ),
     "history": Kind(
         f"{TABLE.description}, or a list of them", lambda value: TABLE.accepts(value) or _all_are(TABLE.accepts, value)
     ),
@@ -73,9 +78,7 @@ KINDS = {
     ),
     "by": Kind(
         "a column's name, or a list of them",
-        lambda value: (
-            TEXT.accepts(value) or (_all_are(TEXT.accepts, value) and hasattr(value, "__len__") and len(value) > 0)
-        ),
+        lambda value: TEXT.accepts(value) or (_all_are(TEXT.accepts, value) and len(value) > 0),
     ),
     "df": Kind("a list of degrees of freedom, such as [10, 4]", lambda value: _all_are(_is_number, value)),
 }
@@ -99,10 +102,13 @@ def public(keywords: type[BaseModel] | None = None, **kinds: Kind) -> Callable[[
                 raise ArgumentError(f"{function.__name__}(): {error}", f"See help({function.__name__})") from None
             for name, value in bound.arguments.items():
                 kind = kinds.get(name) or KINDS.get(name)
+                if kind is not None and isinstance(value, Iterator):
+                    # Checking an iterator would use it up.
+                    value = bound.arguments[name] = list(value)
                 left_unset = value is None and signature.parameters[name].default is None
                 if kind is not None and not left_unset and not kind.accepts(value):
                     raise ArgumentError(f"{name} must be {kind.description}, and is {_shown(value)}")
-            return function(*arguments, **given)
+            return function(*bound.args, **bound.kwargs)
 
         if keywords is not None:
             checked.__doc__ = f"{inspect.getdoc(function)}\n\n{_other_parameters(keywords)}"

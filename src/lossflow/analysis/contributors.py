@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
 import pandas as pd
 
-from lossflow.analysis.answers import rows_of
+from lossflow.analysis.answers import Answer, frame_of, rows_of
 from lossflow.analysis.calculation import Calculation
+from lossflow.ingest.tables.loans import CROSS
 from lossflow.notes import Notes
-from lossflow.records import Document, Record, typed
-from lossflow.reports.formats import amount, level
+from lossflow.records import Document, typed
+from lossflow.reports.formats import amount, level, words
 from lossflow.reports.summaries import Block, Summarised, Table
 
 OBLIGORS_SHOWN = 25
@@ -43,12 +44,21 @@ class Contributor:
 
 
 @dataclass(frozen=True, eq=False)
-class Largest(Record):
+class Largest(Answer):
     """The headline engine's largest contributors at the headline level. Capital is `measure` less expected loss."""
 
     measure: str
     obligors: tuple[Contributor, ...]
     groups: dict[str, tuple[Contributor, ...]]
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each of the largest obligors, and one for the rest."""
+        return frame_of(self.obligors, ["name", *AMOUNTS])
+
+    def blocks(self) -> Iterator[Block]:
+        for column, rows in {**self.groups, "obligor_id": self.obligors}.items():
+            cells = [[row.name, *(amount(getattr(row, name)) for name in AMOUNTS)] for row in rows]
+            yield Table([words(name) for name in (column, *AMOUNTS)], cells)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,13 +81,18 @@ class GroupedCalculation(Summarised):
         yield Table.of(rows_of(self.groups.assign(**amounts | {"level": self.groups["level"].map(level)})))
 
 
-def named_contributions(result: Calculation, column: str, method: Literal["euler", "ul"] = "euler") -> pd.DataFrame:
-    """Contributions by one column, with each group's label under `name` and its exposure under `ead`."""
-    table = result.contributions(column, method)
+def named_contributions(
+    result: Calculation, by: str | Sequence[str], method: Literal["euler", "ul"] = "euler"
+) -> pd.DataFrame:
+    """Contributions by group, with each group's label under `name` and its exposure under `ead`."""
+    table = result.contributions(by, method)
     if "ead" not in table:
         book = result.position.book
         table["ead"] = np.tile(book.by_obligor(book.loans.ead), len(result.levels))
-    return table.rename(columns={table.columns[0]: "name"})
+    first, *further = table.columns[: 1 if isinstance(by, str) else table.columns.get_loc("ead")]
+    if further:
+        table[first] = table[first].str.cat(table[further], sep=CROSS)
+    return table.rename(columns={first: "name"})
 
 
 def headline_contributions(result: Calculation, column: str) -> pd.DataFrame:
@@ -95,7 +110,7 @@ def largest_contributors(result: Calculation) -> Largest:
         column: _top(headline_contributions(result, column).assign(grouping=column), GROUPS_SHOWN)
         for column in ("sector", *settings.report.group_by)
     }
-    return Largest(settings.capital_measure, _top(obligors, OBLIGORS_SHOWN), groups)
+    return Largest(settings.capital_measure, _top(obligors, OBLIGORS_SHOWN), groups, notes=result.notes)
 
 
 def _top(table: pd.DataFrame, count: int) -> tuple[Contributor, ...]:

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import pandas as pd
 
 from lossflow.analysis.answers import Answer, frame_of, rows_of
-from lossflow.analysis.arguments import TEXT, public
+from lossflow.analysis.arguments import public
 from lossflow.analysis.calculation import Position
 from lossflow.analysis.contributors import named_contributions
 from lossflow.models.engines import Role, engine_for
@@ -53,7 +53,7 @@ class Diversification(Answer):
     """VaR with the sectors fully correlated, as estimated, and independent, in the unit of the exposures."""
 
     level: float
-    by: str
+    by: str | tuple[str, ...]
     totals: dict[str, ViewTotal]
     groups: tuple[GroupViews, ...]
 
@@ -75,16 +75,18 @@ class Diversification(Answer):
         yield Table([*headers, "Difference"], [*rows, [*total, ""]])
 
 
-@public(by=TEXT)
-def diversification(position: Position, *, by: str = "sector", level: float | None = None) -> Diversification:
+@public()
+def diversification(
+    position: Position, *, by: str | Sequence[str] = "sector", level: float | None = None
+) -> Diversification:
     """CreditRisk+ VaR, shared in proportion to UL, under three correlations (Kurth et al., tables 1 and 2).
 
     Parameters
     ----------
     position : Position
         From `load` or `load_run`.
-    by : str
-        The column whose groups get a row.
+    by : str or list of str
+        The columns whose groups get a row.
     level : float, optional
         The confidence level, as a fraction; the headline level if unset.
 
@@ -106,7 +108,7 @@ def diversification(position: Position, *, by: str = "sector", level: float | No
     table["difference"] = _ratio(table["as_estimated"], table["fully_correlated"]) - 1
     return Diversification(
         level=level,
-        by=by,
+        by=by if isinstance(by, str) else tuple(by),
         totals={
             view: ViewTotal(result.unexpected_loss, result.at(level).var, result.at(level).es)
             for view, result in results.items()

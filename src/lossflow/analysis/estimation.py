@@ -96,7 +96,7 @@ class ShownEstimates(Summarised):
         return plots.volatilities(ax, volatilities, self.diagnostics.intervals.default_volatility or {})
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Estimate(results.Estimate, ShownEstimates):
     """Parameters, with what a validator asks about them. It is accepted wherever parameters are.
 
@@ -109,6 +109,10 @@ class Estimate(results.Estimate, ShownEstimates):
     diagnostics : Diagnostics
         The intervals, each series' description, repairs, overrides and the backtest.
     """
+
+    def __repr__(self) -> str:
+        volatilities = {name: sector.default_volatility for name, sector in self.parameters.sectors.items()}
+        return f"Estimate(default_volatility={volatilities}, warnings={self.warnings})"
 
 
 def as_list(history: Histories) -> list[TableInput]:

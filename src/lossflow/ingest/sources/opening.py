@@ -73,6 +73,8 @@ class Sources:
                     return content
         except OSError as error:
             raise InputError(f"cannot be read: {error.strerror}", "Check the path", source=str(path)) from None
+        except ValueError as error:
+            raise InputError(f"is no path: {error}", "Check it", source=repr(str(path))) from None
         raise too_large(path.name, "file_mb", self.limits)
 
 
