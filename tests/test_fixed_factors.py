@@ -241,6 +241,26 @@ def test_rating_probabilities_given_a_factor():
     assert not given.probability[outcomes.probability == 0].any()
 
 
+def test_migration_given_the_only_factor_is_a_sum_of_independent_moves():
+    """With the factor fixed, each obligor's rating is its own draw, so the means and variances add up."""
+    frame = book(np.linspace(1, 3, 60), 0.015, lgd=0.5, rating="BB")
+    parameters = one_sector(0.5, 0.2) | {"migration": books.MIGRATION}
+    position = lossflow.load(frame, parameters)
+    outcomes = outcomes_of(position.book, position.parameters)
+    edges = special.ndtri(np.minimum(np.append(0, np.cumsum(outcomes.probability[0, ::-1])), 1))
+    probability = np.diff(stats.norm(-2 * 0.2**0.5, 0.8**0.5).cdf(edges))[::-1]
+    mean = outcomes.loss @ probability
+    variance = outcomes.loss**2 @ probability - mean**2
+
+    result = stressed(frame, parameters, "migration", {"a": -2})
+    assert result.expected_loss == approx(mean.sum())
+    assert_mean(result, mean.sum())
+    # The deviation of 40,000 near-normal losses errs by about 0.5%.
+    assert result.unexpected_loss == approx(variance.sum() ** 0.5, rel=0.02)
+    assert result.contributions().expected_loss.to_numpy() == approx(mean)
+    assert result.details["expected_default_loss"] == approx(probability[-1] * position.book.exposure.sum())
+
+
 def test_analytic_conditioning_does_not_import_numba():
     code = (
         "import sys, lossflow, pandas as pd;"

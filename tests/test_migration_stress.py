@@ -149,8 +149,9 @@ def test_without_a_scale_a_notch_is_a_row_of_the_matrix():
     assert without.stressed.levels == with_scale.stressed.levels
 
 
-def test_no_rating_is_worth_less_than_the_recovery():
-    result = position_of(book([100.0], 0.06, lgd=0.1, rating="B")).calc(ENGINES[1])
+@pytest.mark.parametrize("engine", ENGINES)
+def test_no_rating_is_worth_less_than_the_recovery(engine):
+    result = position_of(book([100.0], 0.06, lgd=0.1, rating="B")).calc(engine)
     uncapped = 100 * (1 - VALUE / VALUE["B"])
     assert result.expected_loss == approx(0.6 + MATRIX.loc["B"][:-1] @ uncapped.clip(upper=10))
     [said] = [note for note in result.warnings if note.code == "value_floored_at_recovery"]

@@ -17,6 +17,7 @@ from lossflow.models.engines.certain import run_on
 from lossflow.models.engines.latent import factor_slopes, gaussian, latent_drivers, own_deviation
 from lossflow.models.formulas.loadings import factor_model
 from lossflow.models.formulas.migration import Outcomes, outcomes_of, with_fixed_lgd
+from lossflow.models.scenarios.conditioning import latent_factors_given, outcomes_given
 from lossflow.models.simulation.buckets import padded
 from lossflow.models.simulation.ratings import RatedObligors, RatingSampler
 from lossflow.models.simulation.runner import simulate
@@ -27,9 +28,17 @@ def run(job: Job) -> Result:
     book = job.book
     outcomes = outcomes_of(book, job.parameters)
     if not outcomes.migrates:
-        return run_on(book.at_risk, gaussian, with_fixed_lgd(job))
-    result = simulate(job, _sampler(job, outcomes), expected_losses=outcomes.expected_loss)
-    return replace(result, details={**result.details, "expected_default_loss": float(book.expected_loss.sum())})
+        return run_on(book.at_risk, gaussian, with_fixed_lgd(job)).with_notes(after=outcomes.notes)
+    sampler = _sampler(job, outcomes)
+    if job.fixed_factors:
+        model = factor_model(book, job.parameters)
+        factors = latent_factors_given(model, job.fixed_factors)
+        sampler = replace(sampler, drivers=sampler.drivers.given(factors.negated()))
+        outcomes = outcomes_given(outcomes, model, factors)
+        book = replace(book, pd=outcomes.probability[:, -1])
+    result = simulate(replace(job, book=book), sampler, expected_losses=outcomes.expected_loss)
+    details = {**result.details, "expected_default_loss": float(book.expected_loss.sum())}
+    return replace(result, details=details).with_notes(after=outcomes.notes)
 
 
 def _sampler(job: Job, outcomes: Outcomes) -> RatingSampler:

@@ -116,6 +116,7 @@ ENGINES = {
         uses=LATENT_FACTORS | {Input.MIGRATION},
         simulated=True,
         economy=_gaussian_economy,
+        given_factors=left_to_the_sampler,
     ),
     "migration-analytic": Engine(
         migration_analytic.run,
