@@ -14,7 +14,7 @@ from lossflow.analysis.pd_shocks import FirmEffect, MacroYear, PdShocks
 from lossflow.analysis.threshold_shocks import immediate_loss_reading
 from lossflow.errors import InputError
 from lossflow.ingest.sources.opening import Sources
-from lossflow.ingest.tables.obligors import loan_weights, prefixed
+from lossflow.ingest.tables.obligors import prefixed
 from lossflow.models.core.arrays import Bools, Floats
 from lossflow.models.core.correlation import nearest_correlation
 from lossflow.models.core.names import name_key
@@ -53,7 +53,7 @@ def shock(position: Position, scenario: Scenario, engine_name: str, sources: Sou
     def share_of(weights: sparse.csr_array) -> Floats:
         return np.asarray(weights @ chosen.astype(np.float64)) if scenario.sectors else np.ones(weights.shape[0])
 
-    own_weights = sector_weights_by_loan(position)
+    own_weights = position.portfolio.sector_weights_by_loan()
     obligor_weights = book.weights[book.loans.obligor]
     # Loans that must share a PD must also share its shock.
     pd_weights = obligor_weights if position.portfolio.settings.pd_conflict == "refuse" else own_weights
@@ -84,13 +84,6 @@ def shock(position: Position, scenario: Scenario, engine_name: str, sources: Sou
     if scenario.downgrade and not engine.default_only:
         notes.append(immediate_loss_reading(stressed))
     return Shocked(stressed.with_notes(notes), pd_shocks.firm, pd_shocks.macro)
-
-
-def sector_weights_by_loan(position: Position) -> sparse.csr_array:
-    """Loans × sectors. A loan lies where its obligor does, unless the settings let it keep its own sector."""
-    if position.portfolio.settings.sector_conflict == "weighted":
-        return loan_weights(position.loans)[0]
-    return position.book.weights[position.book.loans.obligor]
 
 
 def _refuse_what_has_no_meaning(scenario: Scenario, engine: Engine, name: str) -> None:

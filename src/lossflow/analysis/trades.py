@@ -10,7 +10,6 @@ import pandas as pd
 
 from lossflow.analysis.calculation import Position
 from lossflow.analysis.lookup import indices_of
-from lossflow.analysis.shocks import sector_weights_by_loan
 from lossflow.errors import InputError
 from lossflow.ingest.formats.headers import find_header, known_headers
 from lossflow.ingest.formats.table import Table, read_table
@@ -108,7 +107,7 @@ def _multipliers(position: Position, deal: Deal) -> Floats:
     by_sector = {**deal.resize_sectors, **dict.fromkeys(deal.sell_sectors, 0.0)}
     change = np.zeros(len(book.sectors))
     change[indices_of(by_sector, book.sectors, "sector")] = np.array(list(by_sector.values())) - 1
-    multiplier: Floats = np.maximum(1 + sector_weights_by_loan(position) @ change, 0)
+    multiplier: Floats = np.maximum(1 + position.portfolio.sector_weights_by_loan() @ change, 0)
     for name, value in {**deal.resize, **dict.fromkeys(deal.sell, 0.0)}.items():
         multiplier[_loans_named(position.portfolio, name)] *= value
     return multiplier
