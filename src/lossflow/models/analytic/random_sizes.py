@@ -6,6 +6,8 @@ logarithmic grid a product is a convolution, so the cost does not grow with the 
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import numpy as np
 
 from lossflow.models.analytic.grid import convolve
@@ -55,7 +57,7 @@ class RandomSizes:
         variances = _representative_variances(relative_variance)
         ratios = _ratio_grid(variances[-1])
         self._mixing_weights = _mixing_weights(variances, relative_variance)
-        self._gammas = [_gamma_on(ratios, float(gamma_variance)) for gamma_variance in variances]
+        self._gammas = [_gamma_on_grid(float(each), float(variances[-1])) for each in variances]
 
         exposure_points = int(np.log(exposure.max() / exposure.min()) / LOG_STEP) + 2
         self._exposure_grid = exposure.min() * np.exp(LOG_STEP * np.arange(exposure_points))
@@ -128,11 +130,14 @@ def _ratio_grid(highest_variance: float) -> Floats:
     return np.asarray(np.exp(LOG_STEP * np.arange(first_step, end_step)))
 
 
-def _gamma_on(ratios: Floats, variance: float) -> Floats:
-    """A gamma of mean 1 on the points `ratios`, as each point's share of that mean.
+@lru_cache(maxsize=4 * MOST_VARIANCES)
+def _gamma_on_grid(variance: float, highest_variance: float) -> Floats:
+    """A gamma of mean 1 on the points of `_ratio_grid`, as each point's share of that mean.
 
-    The probability between two points is split between them so that it keeps its mean.
+    The probability between two points is split between them so that it keeps its mean. Deals and comparisons ask
+    for the same gammas many times, and each takes 0.3 MB.
     """
+    ratios = _ratio_grid(highest_variance)
     gamma = _unit_gamma(variance)
     edges = np.append(0, ratios)
     interval_mass = np.diff(gamma.partial_moment(edges, 0))
