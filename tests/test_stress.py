@@ -271,6 +271,7 @@ def test_a_position_with_fixed_factors_keeps_them_or_is_refused():
         lambda: lossflow.compare(position, fixed),
         lambda: lossflow.likely_states(fixed, 5),
         lambda: lossflow.model_risk(fixed),
+        lambda: lossflow.whatif(fixed, resize_sectors={"a": 2}),
     ):
         with pytest.raises(lossflow.InputError, match="no position with fixed factors"):
             ask()

@@ -122,6 +122,7 @@ def whatif(position: Position, *, add: TableInput | None = None, **changes: Any)
 
 
 def apply_deal(position: Position, deal: Deal, sources: Sources, add: TableInput | None = None) -> WhatIf:
+    position.refuse_fixed_factors("whatif")
     settings = position.settings
     engine = deal.engine or settings.engines[0]
     if add is not None and deal.add_file:

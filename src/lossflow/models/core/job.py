@@ -41,7 +41,7 @@ class Variants:
 
 @dataclass(frozen=True)
 class Job:
-    """What an engine is given. Every obligor of `book` is at risk: it neither is safe nor has defaulted.
+    """What an engine is given. No obligor of `book` has a certain loss: a defaulted one bears recovery risk.
 
     `variants` ask a simulation for a `Result.comparison`, and no contributions. Its other figures are the first's.
     `fixed_factors` are the values of sector factors on which its figures must be conditional.

@@ -37,6 +37,8 @@ from lossflow.records import Document
 def run(job: Job) -> Result:
     """`analytic_excess` is what `creditriskplus` gives more: the cost of matching moments and of Poisson defaults."""
     simulated = _simulate(job)
+    if job.variants is not None:
+        return simulated
     try:
         analytic = _analytic(job)
     except (InputError, NumericalError) as error:
@@ -60,13 +62,14 @@ def _simulate(job: Job) -> Result:
 
 
 def _analytic(job: Job) -> Result:
-    """The figures alone, given the same factors: no contributions, variants or check by the Panjer recursion."""
+    """The figures alone, given the same factors: no contributions, and no check by the Panjer recursion."""
     options = job.options.model_copy(update={"cross_check": False})
-    job = replace(job, options=options, allocate=False, variants=None)
+    job = replace(job, options=options, allocate=False)
     if not job.fixed_factors:
         return creditriskplus.correlated(job)
     given = gamma_moments_given(job, job.fixed_factors)
-    return run_on(given.book.at_risk, creditriskplus.correlated, given)
+    # A defaulted obligor is in the job only if it bears recovery risk.
+    return run_on(given.book.at_risk | (job.book.pd >= 1), creditriskplus.correlated, given)
 
 
 def _copula(job: Job) -> GammaCopula:

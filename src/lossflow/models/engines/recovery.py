@@ -82,6 +82,8 @@ def as_certain_defaults(book: Book, defaulted: Bools) -> Book:
 
 def left_out_notes(engine: Engine, job: Job, unexpected_loss: float) -> Iterator[Note]:
     """Warn where the defaulted loans' risk that the engine left out would raise its UL noticeably."""
+    # Of two variants, `unexpected_loss` is the first's.
+    job = replace(job, book=job.books()[0], variants=None)
     is_defaulted = job.book.pd >= 1
     if not is_defaulted.any():
         return
