@@ -45,7 +45,10 @@ CONFIG = {
         "overrides": [{"sector": "=1+1", "default_volatility": 0.7, "reason": HOSTILE[0]}],
     },
     "scenarios": [{"name": HOSTILE[0], "default": [HOSTILE[0]]}, {"name": "Up", "reverse": {"target": 2e6}}],
-    "deals": [{"name": HOSTILE[0], "sell": [HOSTILE[1]]}],
+    "deals": [
+        {"name": HOSTILE[0], "sell": [HOSTILE[1]]},
+        {"name": "Simulated", "sell": [HOSTILE[1]], "engine": "student-t"},
+    ],
     "migration": {"ratings": ["A", "B", "D"], "transitions": {"A": {"A": 0.9, "B": 0.1}}, "values": {"A": 1, "B": 0.9}},
     "limits": [{"exposure_share": 0.05}],
     "report": {"group_by": ["region"], "model_risk_df": [3, 50], "note": HOSTILE[0]},
@@ -141,10 +144,12 @@ def test_stress_shows_that_a_reverse_test_reaches_its_target(stored, page):
 
 def test_what_if_shows_the_loan_that_is_sold(stored, page):
     sold = mixed_book(60).loc[1]
-    [deal] = stored[1].deals
+    deal, simulated = stored[1].deals
     assert shows(cell_under(page, "What if", HOSTILE[0], "Exposure"), -3e5)
     assert shows(cell_under(page, "What if", HOSTILE[0], "Expected loss"), -3e5 * sold.lgd * sold.pd)
     assert shows(cell_under(page, "What if", HOSTILE[0], "Spread, bp"), deal.break_even_spread, size=1e-4)
+    change, error = cell_under(page, "What if", "Simulated, by student-t", "Capital").split(" ± ")
+    assert shows(change, simulated.change.capital) and shows(error, simulated.change_se.capital)
 
 
 def test_migration_splits_expected_loss(stored, page):

@@ -11,7 +11,7 @@ from typing import Any
 
 from lossflow.analysis.changes import Change
 from lossflow.analysis.contributors import GROUPS_SHOWN, Contributor
-from lossflow.analysis.deals import BASIS_POINTS, WhatIf
+from lossflow.analysis.deals import BASIS_POINTS
 from lossflow.analysis.diversification import Diversification, GroupViews
 from lossflow.analysis.model_risk import ModelRisk, RelativeRisk
 from lossflow.analysis.stress import Stress
@@ -198,5 +198,5 @@ def _setting_in_words(value: Mapping[str, Any] | list[str] | float) -> str:
     return f"{value:g}"
 
 
-def spread_in_basis_points(deal: WhatIf) -> float | None:
-    return None if deal.break_even_spread is None else deal.break_even_spread * BASIS_POINTS
+def in_basis_points(spread: float | None) -> float | None:
+    return None if spread is None else spread * BASIS_POINTS
