@@ -51,7 +51,7 @@ def test_a_correction_is_named_only_where_it_applies_and_can_reach():
     def named(release, moved):
         return {correction.name for correction in corrections_since(release, position, moved)}
 
-    of_engines = {"shared_lgd_draw", "conflict_rules", "obligor_rating", "migration_values"}
+    of_engines = {"shared_lgd_draw", "order_of_draws", "conflict_rules", "obligor_rating", "migration_values"}
     assert named("0.1.0", ["results"]) - {"irb_maturity"} == of_engines
     assert named("0.1.0", ["stress"]) - named("0.1.0", ["results"]) == {
         "edited_loans",

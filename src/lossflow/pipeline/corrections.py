@@ -12,6 +12,7 @@ from lossflow.models.core.parameters import ALL_COLLATERAL
 from lossflow.models.engines import Engine, Input, find_engine
 from lossflow.models.engines.bounds import CAPPED_CONTRIBUTIONS
 from lossflow.models.formulas.pair_sums import PAIRWISE_GRADES
+from lossflow.models.formulas.severity import has_collateral_risk
 from lossflow.schemas.scenarios import Deal, Scenario
 
 
@@ -56,10 +57,19 @@ def _engines(position: Position, cases: Iterable[Scenario | Deal]) -> list[Engin
     return [find_engine(case.engine or position.settings.engines[0]) for case in cases]
 
 
-def _migrates(position: Position) -> bool:
+def _all_engines(position: Position) -> list[Engine]:
     settings = position.settings
-    engines = [*map(find_engine, settings.engines), *_engines(position, [*settings.scenarios, *settings.deals])]
-    return not all(engine.default_only for engine in engines)
+    return [*map(find_engine, settings.engines), *_engines(position, [*settings.scenarios, *settings.deals])]
+
+
+def _migrates(position: Position) -> bool:
+    return not all(engine.default_only for engine in _all_engines(position))
+
+
+def _simulates_recoveries(position: Position) -> bool:
+    book = position.book
+    is_random = book.loans.lgd_volatility is not None or has_collateral_risk(book, position.parameters)
+    return is_random and any(engine.simulated and engine.default_only for engine in _all_engines(position))
 
 
 def _with_scenario(has: Callable[[Scenario], object]) -> Callable[[Position], bool]:
@@ -92,6 +102,14 @@ CORRECTIONS = [
         "`lgd_volatility`. `lgd_draws: loan` gives the old figures.",
         EVERY_FIGURE,
         _has_several_random_lgds,
+    ),
+    Correction(
+        "order_of_draws",
+        "0.2.0",
+        "With random LGDs or collateral, loans of equal size no longer take their random numbers by row order, so "
+        "simulated figures move within their errors.",
+        EVERY_FIGURE,
+        _simulates_recoveries,
     ),
     Correction(
         "rating_map",
@@ -196,6 +214,13 @@ CORRECTIONS = [
         "A simulated deal always shares its random numbers with the book, so its figures move within their errors.",
         ("deals",),
         lambda position: any(engine.simulated for engine in _engines(position, position.settings.deals)),
+    ),
+    Correction(
+        "deal_columns",
+        "0.2.0",
+        "Under migration, a deal that spells a duration or value column another way no longer blanks the book's own.",
+        ("deals",),
+        lambda position: _migrates(position) and any(deal.add_file for deal in position.settings.deals),
     ),
     Correction(
         "matched_default_correlations",
