@@ -111,7 +111,7 @@ def test_the_cross_check_holds_where_no_loss_is_too_unlikely_for_a_float():
 def test_the_poisson_warning_gives_the_size_of_both_faults():
     """Independent obligors at PD 36%: single defaults have √(1 − 0.36) = 0.8 of the Poisson deviation."""
     result = lossflow.calc(book(np.ones(5), 0.36), one_sector())
-    [warning] = [warning for warning in result.warnings if "more than once" in warning]
+    [warning] = [warning for warning in result.warnings if warning.code == "poisson_defaults"]
     assert "20.0% less" in warning
     assert f"probability {stats.poisson.sf(5, 5 * 0.36):.2g} " in warning
     assert not any("Poisson" in warning for warning in lossflow.calc(book(np.ones(500), 0.005), one_sector()).warnings)

@@ -212,6 +212,7 @@ def test_an_engine_that_cannot_use_the_setting_says_so(engine, options):
 
 def test_the_own_lgd_risk_of_defaulted_loans_is_said_to_be_left_out():
     frame = book([20.0, 10.0], 1.0, collateral="land", lgd_volatility=0.4)
-    (note,) = lossflow.calc(frame, params(), **ON).warnings
-    assert note.code == "defaulted_lgd_volatility"
+    beyond, note = lossflow.calc(frame, params(), **ON).warnings
+    assert (beyond.code, note.code) == ("tail_above_exposure", "defaulted_lgd_volatility")
+    assert "collateral factor" in beyond and "more than once" not in beyond
     assert f"from 9 to about {np.sqrt(9**2 + 8**2 + 4**2):.4g}" in note

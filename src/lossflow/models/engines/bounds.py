@@ -47,13 +47,18 @@ def beyond_exposure_warnings(engine: Engine, job: Job, result: Result) -> list[N
     """For the obligors at risk, whose figures `result` holds."""
     greatest_loss = _greatest_losses(engine, job)
     found = (_of_the_book(result, float(greatest_loss.sum())), _of_obligors(result, greatest_loss))
-    return [warning(code, f"{message} {_cause(engine)}") for code, message in filter(None, found)]
+    return [warning(code, f"{message} {_causes(engine, job, greatest_loss)}") for code, message in filter(None, found)]
 
 
-def _cause(engine: Engine) -> str:
-    if Shortcut.POISSON_DEFAULTS in engine.shortcuts:
-        return "This engine lets an obligor default more than once. A simulation, such as creditriskplus-mc, does not."
-    return "A collateral factor, or an LGD drawn from a gamma, is not capped at a loan's EAD."
+def _causes(engine: Engine, job: Job, greatest_loss: Floats) -> str:
+    causes = []
+    if Shortcut.POISSON_DEFAULTS in engine.shortcuts and job.book.at_risk.any():
+        causes.append(
+            "This engine lets an obligor default more than once. A simulation, such as creditriskplus-mc, does not."
+        )
+    if not causes or (greatest_loss != job.book.exposure).any():
+        causes.append("A collateral factor, or an LGD drawn from a gamma, is not capped at a loan's EAD.")
+    return " ".join(causes)
 
 
 def _of_the_book(result: Result, greatest_loss: float) -> tuple[str, str] | None:
