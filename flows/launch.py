@@ -107,7 +107,6 @@ class _Arguments:
         self.folder, self.count = Path(folder), 0
 
     def table(self, given: TableInput, name: str) -> str:
-
         return (
             absolute(given)
             if isinstance(given, str | os.PathLike)
@@ -115,17 +114,14 @@ class _Arguments:
         )
 
     def histories(self, given: Histories) -> list[str]:
-
         return [self.table(part, "history") for part in as_list(given)]
 
     def config(self, given: Config, workspace: Workspace) -> str | None:
-
         if given is None or isinstance(given, str | os.PathLike):
             return None if given is None else self.table(given, "")
         return self._file("settings.json", load_settings(given, workspace).model_dump_json(exclude_unset=True).encode())
 
     def params(self, given: Params | None) -> str | None:
-
         if given is None or isinstance(given, str | os.PathLike):
             return None if given is None else self.table(given, "")
         parameters, notes = read_settled_parameters(given, Settings(), Sources())

@@ -45,7 +45,10 @@ def test_the_same_bits_as_a_local_run_though_a_worker_is_killed(cluster, caplog)
         assert len(workers) == 1
         assert cluster.scheduler.n_tasks >= 24
     local = lossflow.calc(mixed_book(), MIXED, config=config)
-    assert run["results"] == [local.to_dict()]
+    # A run stores its settings as a file, and says so.
+    [stored] = run["results"]
+    assert [note["code"] for note in stored["notes"]] == ["settings_file"]
+    assert stored | {"readings": [], "notes": []} == local.to_dict()
     assert (
         lossflow.sql("SELECT es FROM contributions ORDER BY position").es.tolist() == local.contributions().es.tolist()
     )
