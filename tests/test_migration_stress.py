@@ -178,3 +178,24 @@ def test_higher_pds_and_thresholds_lower_no_obligors_mean_loss(seed):
     for shock in ({"pd_multiplier": 1.5}, {"threshold_shift": 0.2, "sectors": ["a"]}):
         stressed = lossflow.stress(position, engine=ENGINES[1], **shock).stressed
         assert (stressed.contributions().expected_loss >= base - 1e-9).all()
+
+
+# As in many an observed matrix, the best row has more defaults than the next.
+INTERNAL = {
+    "ratings": ["Strong", "Good", "Doubtful", "D"],
+    "transitions": {
+        "Strong": {"Strong": 0.9, "Good": 0.098, "D": 0.002},
+        "Good": {"Strong": 0.05, "Good": 0.85, "Doubtful": 0.099, "D": 0.001},
+        "Doubtful": {"Good": 0.1, "Doubtful": 0.8, "D": 0.1},
+    },
+    "values": {"Strong": 1, "Good": 0.95, "Doubtful": 0.8},
+}
+
+
+def test_the_matrix_orders_internal_grades_whatever_their_default_rates():
+    frame = book([100.0, 100.0], 0.001, lgd=0.5, rating=["Strong", "Good"])
+    found = lossflow.stress(position_of(frame, INTERNAL, ratings={}), engine=ENGINES[1], downgrade=1)
+    assert found.stressed.position.loans.rating.tolist() == ["Good", "Doubtful"]
+    against_the_matrix = position_of(frame, INTERNAL, ratings={"Strong": 0.002, "Good": 0.001, "Doubtful": 0.1})
+    with pytest.raises(lossflow.InputError, match="takes Good to Strong, which the transition matrix lists as better"):
+        lossflow.stress(against_the_matrix, engine=ENGINES[1], downgrade=1)

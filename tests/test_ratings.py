@@ -125,3 +125,23 @@ def test_neither_row_order_nor_splitting_a_loan_changes_a_figure(seed):
     numbers, sectors = figures(drawn.load())
     # Only the order of sums differs.
     assert figures(drawn.edited(loans=other).load()) == (approx(numbers, rel=1e-9), sectors)
+
+
+@pytest.mark.parametrize(
+    "grades",
+    [
+        ["A+", "A", "B+", "B", "C+", "C", "C-"],
+        ["AAA", "AA (high)", "AA", "AA (low)", "A (high)", "A", "A (low)", "BBB (high)", "BBB", "BBB (low)", "BB"],
+    ],
+)
+def test_a_notch_is_the_next_grade_on_scales_that_borrow_the_agencies_letters(grades):
+    scale = {grade: 0.001 * (place + 1) for place, grade in enumerate(grades)}
+    found = lossflow.stress(rated(grades, scale), downgrade=1)
+    assert found.stressed.position.loans.rating.tolist() == [*grades[1:], grades[-1]]
+    assert "two_ladders" not in codes(found)
+
+
+def test_a_scale_of_two_ladders_says_so():
+    found = lossflow.stress(rated(["BBB", "low"], NOTCHED | {"low": 0.003, "high": 0.02}), downgrade=1)
+    assert found.stressed.position.loans.rating.tolist() == ["BBB-", "high"]
+    assert "two_ladders" in codes(found)

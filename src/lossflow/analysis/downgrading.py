@@ -41,11 +41,16 @@ def downgraded(position: Position, notches: int, hit: Bools, under_migration: bo
     scale: Mapping[str, float] = position.portfolio.rating_scale
     rating_map = position.portfolio.settings.rating_map
     notes = []
+    ladder = Ladder.of(scale)
     if under_migration and not scale:
         scale = default_rates(migration_section(position.parameters))
+        ladder = Ladder.as_listed(scale)
         rating_map = {}
         notes.append(reading("matrix_as_scale", "With no rating scale, a notch is a row of the transition matrix."))
-    ladder = Ladder.of(scale)
+    if ladder.side_ladder:
+        names = ", ".join(ladder.side_ladder)
+        message = f"The scale mixes the agencies' grades with others ({names}). A downgrade stays within its own kind."
+        notes.append(warning("two_ladders", message))
     pds = loans["pd"].to_numpy(np.float64, copy=True)
     groups = list(_groups(position, hit & (pds < 1), ladder, notches, rating_map))
     if groups and not any(group.move for group in groups):

@@ -13,9 +13,11 @@ import pandas as pd
 from scipy import sparse
 
 from lossflow.analysis.calculation import Position
+from lossflow.errors import InputError
 from lossflow.models.core import wording
-from lossflow.models.core.arrays import Bools, Floats
+from lossflow.models.core.arrays import Bools, Floats, Ints
 from lossflow.models.core.book import WEIGHT_ROUNDING
+from lossflow.models.core.parameters import Migration
 from lossflow.models.formulas.migration import (
     Outcomes,
     Prospects,
@@ -61,9 +63,10 @@ class RatingThresholds:
         migration = migration_section(position.parameters)
         migrate = position.book.may_migrate
         book = position.book.select(migrate)
-        edited = position.portfolio.with_loans(loans).book.select(migrate)
+        edited = position.edited(loans).book.select(migrate)
         old = prospects_of(book, migration)
         current = prospects_of(edited, migration).current
+        _refuse_upgrades(old.current, current, migration)
         is_downgraded = current != old.current
         rows = np.where(is_downgraded[:, None], matrix_rows(current, migration), old.transitions)
 
@@ -103,6 +106,15 @@ class RatingThresholds:
             by_obligor[self.migrate] = values
             columns[name] = by_obligor[self.position.book.loans.obligor]
         return loans.assign(**columns)
+
+
+def _refuse_upgrades(before: Ints, after: Ints, migration: Migration) -> None:
+    for old, new in zip(before[after < before], after[after < before], strict=True):
+        raise InputError(
+            f"a downgrade takes {migration.ratings[old]} to {migration.ratings[new]}, which the transition matrix "
+            "lists as better",
+            "Give the rating scale PDs that rise in the matrix's order",
+        )
 
 
 def stressed_outcomes(position: Position) -> Outcomes:

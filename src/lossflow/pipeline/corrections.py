@@ -165,7 +165,8 @@ CORRECTIONS = [
     Correction(
         "downgrade_ladder",
         "0.2.0",
-        "A downgrade takes NR for no notch and two spellings of a grade for one, and keeps the agencies' order.",
+        "A downgrade takes NR for no notch and two spellings of a grade for one, and keeps the agencies' order, "
+        "or without a scale that of the transition matrix.",
         ("stress",),
         _with_scenario(lambda scenario: scenario.downgrade),
     ),

@@ -1,4 +1,4 @@
-"""Rating spellings and the agencies' order: S&P and Moody's name the same notches."""
+"""Rating spellings and the agencies' order: S&P, Moody's and DBRS name the same notches."""
 
 from __future__ import annotations
 
@@ -15,6 +15,10 @@ _COMMON_SPELLING = {
     for moodys_grade, grade in _GRADES.items()
     for moodys_notch, notch in _NOTCHES.items()
 }
+# DBRS writes (high) and (low) for + and −.
+_COMMON_SPELLING |= {
+    f"{grade}({word})": grade + notch for grade in _GRADES.values() for word, notch in (("high", "+"), ("low", "-"))
+}
 # Moody's Ca has no notches. Selective and restricted default count as default.
 _COMMON_SPELLING |= {"ca": "cc", "sd": "d", "rd": "d", "default": "d"}
 
@@ -22,6 +26,7 @@ _COMMON_SPELLING |= {"ca": "cc", "sd": "d", "rd": "d", "default": "d"}
 _AGENCY_ORDER = ("aaa", *(grade + notch for grade in _GRADES.values() for notch in ("+", "", "-")), "cc", "c")
 # Internal scales use these too, in an order of their own: A, B2, C.
 _PLAIN_LETTER = re.compile(r"[abc]\d?")
+_LETTERS_WITH_SIGN = re.compile(r"(a+|b+|c+|d+)[-+]")
 _UNRATED = {"", "-", "nr", "n.r.", "n/r", "wr", "wd", "na", "n.a.", "n/a", "none", "unrated", "notrated", "withdrawn"}
 
 _DASHES = re.compile("[−–—‐]")
@@ -76,17 +81,22 @@ def is_default(rating: str) -> bool:
 def is_moodys(rating: str) -> bool:
     """Whether it is spelt as only Moody's does."""
     key = rating_key(rating)
-    return rating in ("Aaa", "Aa") or _common_spelling(key) != key
+    return rating in ("Aaa", "Aa") or (key.isalnum() and _common_spelling(key) != key)
 
 
 def agency_notch(rating: str) -> int | None:
-    """The notches below AAA, or None if it is no performing grade of S&P's or Moody's."""
+    """The notches below AAA, or None if it is no performing grade of the agencies'."""
     key = _common_spelling(rating_key(rating))
     return _AGENCY_ORDER.index(key) if key in _AGENCY_ORDER else None
 
 
 def uses_agency_grades(scale: Collection[str]) -> bool:
-    """Whether a scale has a grade such as BBB, Baa1 or B+, which marks it as the agencies'."""
+    """Whether a scale has a grade such as BBB, Baa1 or B+, which marks it as the agencies'.
+
+    One with a notch that the agencies lack, such as C+, is an internal scale that borrows their letters.
+    """
+    if any(agency_notch(name) is None and _LETTERS_WITH_SIGN.fullmatch(rating_key(name)) for name in scale):
+        return False
     return any(agency_notch(name) is not None and not _PLAIN_LETTER.fullmatch(rating_key(name)) for name in scale)
 
 

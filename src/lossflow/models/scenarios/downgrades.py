@@ -66,6 +66,20 @@ class Ladder:
         internal_grades = sorted((name for name in pd if name not in agency_grades), key=pd.__getitem__)
         return cls(pd, agency_notches, tuple(internal_grades))
 
+    @classmethod
+    def as_listed(cls, scale: Mapping[str, float]) -> Ladder:
+        """For the rows of a transition matrix, which run from the best to the worst whatever their default rates."""
+        pd = {name: value for name, value in scale.items() if value < 1 and not is_unrated(name)}
+        return cls(pd, (), tuple(pd))
+
+    @property
+    def side_ladder(self) -> tuple[str, ...]:
+        """The internal grades that lie among the agencies' by PD. No downgrade leads from one kind to the other."""
+        if not self.agency_notches:
+            return ()
+        highest_pd = self._highest_pd_down_to(len(self.agency_notches) - 1)
+        return tuple(name for name in self.internal_grades if self.pd[name] <= highest_pd)
+
     def __contains__(self, rating: str) -> bool:
         return rating in self.pd
 
