@@ -199,3 +199,11 @@ def test_the_matrix_orders_internal_grades_whatever_their_default_rates():
     against_the_matrix = position_of(frame, INTERNAL, ratings={"Strong": 0.002, "Good": 0.001, "Doubtful": 0.1})
     with pytest.raises(lossflow.InputError, match="takes Good to Strong, which the transition matrix lists as better"):
         lossflow.stress(against_the_matrix, engine=ENGINES[1], downgrade=1)
+
+
+@pytest.mark.parametrize("ratings", [["Strong", "Doubtful"], ["Doubtful", "Strong"]])
+def test_the_matrix_tells_the_worst_of_an_obligors_internal_grades(ratings):
+    frame = book([100.0, 50.0], 0.01, lgd=0.5, rating=ratings, obligor_id="one")
+    mixed, doubtful = (position_of(each, INTERNAL, ratings={}) for each in (frame, frame.assign(rating="Doubtful")))
+    assert mixed.calc(ENGINES[1]).expected_loss == approx(doubtful.calc(ENGINES[1]).expected_loss)
+    assert "downgrade_at_bottom" in [note.code for note in lossflow.stress(mixed, engine=ENGINES[1], downgrade=1).notes]

@@ -57,7 +57,12 @@ class Position(Summarised):
 
     @cached_property
     def book(self) -> Book:
-        return self.portfolio.book_with_values() if self.parameters.migration else self.portfolio.book
+        return self.portfolio.book_for_migration(self.listed_ratings) if self.listed_ratings else self.portfolio.book
+
+    @property
+    def listed_ratings(self) -> Sequence[str]:
+        """Those of the transition matrix from the best to default, if there is one."""
+        return self.parameters.migration.ratings if self.parameters.migration else ()
 
     @cached_property
     def loans(self) -> pd.DataFrame:

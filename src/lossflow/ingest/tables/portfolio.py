@@ -16,6 +16,7 @@ from lossflow.ingest.formats.headers import header_key
 from lossflow.ingest.formats.table import Table, as_text
 from lossflow.ingest.tables.numbers import Numbers
 from lossflow.ingest.tables.obligors import loan_weights, make_book
+from lossflow.ingest.tables.ratings import worst_rated_loans
 from lossflow.models.core import wording
 from lossflow.models.core.arrays import Floats, sum_by
 from lossflow.models.core.book import VALUE, WEIGHT_ROUNDING, Book, one_sector_each
@@ -169,10 +170,15 @@ class Portfolio:
         headers = [name for name in self.loans if header_key(name) == DURATION or name.lower().startswith(VALUE)]
         return {header: values for header in headers if (values := self.numbers(header)) is not None}
 
-    def book_with_values(self) -> Book:
-        """The book with those columns among its loans' terms."""
+    def book_for_migration(self, listed_ratings: Sequence[str]) -> Book:
+        """The book with those columns among its loans' terms. The matrix's order may tell an obligor's worst rating."""
         terms = {value_term(header): values for header, values in self.value_columns().items()}
-        return replace(self.book, loans=replace(self.book.loans, terms=self.book.loans.terms | terms))
+        book = replace(self.book, loans=replace(self.book.loans, terms=self.book.loans.terms | terms))
+        if book.rating is None or len(book) == len(self.loans):
+            return book
+        worst = worst_rated_loans(self.stated_loans, book.loans.obligor, self.rating_scale, listed_ratings)
+        codes = pd.Index(book.ratings).get_indexer(self.loans["rating"].iloc[worst].astype("str"))
+        return replace(book, rating=codes.astype(np.int64))
 
     def rejections(self) -> dict[int, str]:
         """Why each quarantined row was taken out."""

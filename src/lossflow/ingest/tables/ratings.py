@@ -10,7 +10,7 @@ import pandas as pd
 
 from lossflow.models.core.arrays import Bools, Floats, Ints
 from lossflow.models.core.book import row_with_highest
-from lossflow.models.core.ratings import agency_notch, is_default, is_unrated
+from lossflow.models.core.ratings import agency_notch, find_rating, is_default, is_unrated
 from lossflow.models.scenarios.downgrades import Ladder
 from lossflow.notes import Note, reading
 from lossflow.schemas.loans import SCALE_RATING
@@ -27,18 +27,22 @@ def scale_ratings(loans: pd.DataFrame) -> pd.Series:
     return notches.where(notches != "", loans["rating"].astype("str"))
 
 
-def worst_rated_loans(loans: pd.DataFrame, obligor: Ints, scale: Mapping[str, float]) -> Ints:
+def worst_rated_loans(
+    loans: pd.DataFrame, obligor: Ints, scale: Mapping[str, float], listed: Sequence[str] = ()
+) -> Ints:
     """The row of the loan that gives each obligor its rating.
 
     A rating goes before NR, and NR before a blank. The worst rating wins. Where the order of an obligor's ratings
-    is not known, the highest PD decides, and then the name that sorts last.
+    is not known, that of the `listed` ratings of a transition matrix serves. Failing that the highest PD decides,
+    and then the name that sorts last.
     """
     codes, found = pd.factorize(scale_ratings(loans))
     names = list(found)
     is_rated = _are_rated(names)[codes]
     step = _steps(names, scale)[codes]
     order_is_unknown = np.isin(obligor, obligor[is_rated & np.isnan(step)])
-    known_step = np.where(order_is_unknown | ~is_rated, 0, step)
+    known_step = np.where(order_is_unknown, _places_in(listed, loans["rating"]), step)
+    known_step[~is_rated] = 0
     is_stated = np.array([name != "" for name in names])[codes]
     pds = loans["pd"].to_numpy(np.float64)
     # Two loans on one notch may still be mapped to different ratings.
@@ -65,6 +69,13 @@ def _steps(names: Sequence[str], scale: Mapping[str, float]) -> Floats:
         return np.nan if notch is None else notch
 
     return np.array([step_of(name) for name in names], dtype=np.float64)
+
+
+def _places_in(listed: Sequence[str], ratings: pd.Series) -> Ints:
+    """A rating that is not listed counts as the worst, so that it is refused by name and not passed over."""
+    codes, found = pd.factorize(ratings)
+    spelt = [find_rating(name, listed) for name in found]
+    return np.array([len(listed) if name is None else listed.index(name) for name in spelt], dtype=np.int64)[codes]
 
 
 def _name_order(labels: pd.Series) -> Ints:
