@@ -207,3 +207,15 @@ def test_the_matrix_tells_the_worst_of_an_obligors_internal_grades(ratings):
     mixed, doubtful = (position_of(each, INTERNAL, ratings={}) for each in (frame, frame.assign(rating="Doubtful")))
     assert mixed.calc(ENGINES[1]).expected_loss == approx(doubtful.calc(ENGINES[1]).expected_loss)
     assert "downgrade_at_bottom" in [note.code for note in lossflow.stress(mixed, engine=ENGINES[1], downgrade=1).notes]
+
+
+def test_a_second_downgrade_adds_to_the_first_or_is_refused():
+    def after(position, **shocks):
+        return lossflow.stress(position, engine=ENGINES[1], **shocks).stressed
+
+    position = position_of(bonds(["A"]).drop(columns="sector").assign(w_a=0.1, w_b=0.9), params=PARAMS)
+    once = after(position, downgrade=1).position
+    assert after(once, downgrade=1).expected_loss == approx(after(position, downgrade=2).expected_loss)
+    for earlier, sectors in ((once, ["a"]), (after(position, threshold_shift=1).position, [])):
+        with pytest.raises(lossflow.InputError, match="Give the shocks in one scenario"):
+            after(earlier, downgrade=1, sectors=sectors)

@@ -267,6 +267,9 @@ def test_a_position_with_fixed_factors_keeps_them_or_is_refused():
     fixed = lossflow.stress(position, factors={"a": 3}).stressed.position
     assert "conditional on the factors a = 3" in fixed.calc().summary()
     assert lossflow.stress(fixed, lgd_multiplier=1.1).stressed.expected_loss == approx(3 * 0.55)
+    for ask in (lambda: fixed.calc("gaussian"), lambda: lossflow.stress(fixed, engine="vasicek", pd_multiplier=2)):
+        with pytest.raises(lossflow.InputError, match="fixed in the actuarial model"):
+            ask()
     for ask in (
         lambda: lossflow.compare(position, fixed),
         lambda: lossflow.likely_states(fixed, 5),

@@ -23,7 +23,7 @@ from lossflow.models.core.job import Variants
 from lossflow.models.core.options import Options
 from lossflow.models.core.parameters import Parameters
 from lossflow.models.core.results import Allocation, Result
-from lossflow.models.engines import compute
+from lossflow.models.engines import compute, find_engine
 from lossflow.notes import Note, Notes, as_notes, distinct, of_weight
 from lossflow.reports import formats
 from lossflow.reports.summaries import Block, Summarised
@@ -40,7 +40,8 @@ class Position(Summarised):
     """A portfolio with its parameters and settings: what every analysis starts from.
 
     `warnings` and `readings` are about the parameters and settings; `notes` has them with the portfolio's.
-    A stressed position may have `fixed_factors`, on which all its figures are conditional.
+    A stressed position may have `fixed_factors`, on which all its figures are conditional. Their values have a
+    meaning only for engines of the `factor_family`: 3 is a bad year for a gamma, and a good one for a latent factor.
     """
 
     portfolio: Portfolio
@@ -49,6 +50,7 @@ class Position(Summarised):
     warnings: Notes = ()
     readings: Notes = field(default=(), kw_only=True)
     fixed_factors: Mapping[str, float] | None = field(default=None, kw_only=True, repr=False)
+    factor_family: str | None = field(default=None, kw_only=True, repr=False)
 
     @cached_property
     def _results(self) -> dict[tuple[str, Options], Calculation]:
@@ -99,6 +101,13 @@ class Position(Summarised):
         if self.fixed_factors:
             raise InputError(f"{analysis} takes no position with fixed factors", "Use the position before the stress")
 
+    def refuse_other_factors(self, engine: str) -> None:
+        if self.fixed_factors and find_engine(engine).family != self.factor_family:
+            raise InputError(
+                f"the position's factors were fixed in the {self.factor_family} model, and mean otherwise to {engine}",
+                "Fix them again on the position before the stress",
+            )
+
     def options(self, **changes: Any) -> Options:
         """The settings' engine options, with these on top."""
         given = option_overrides(changes).get("options", {})
@@ -108,6 +117,7 @@ class Position(Summarised):
         self, engine: str, options: Options, *, allocate: bool = False, variants: Variants | None = None
     ) -> Result:
         """An engine's figures with all their notes. Unlike `calc`, it draws no curve and remembers nothing."""
+        self.refuse_other_factors(engine)
         result = compute(
             engine,
             self.book,

@@ -45,6 +45,7 @@ class Shocked:
 def shock(position: Position, scenario: Scenario, engine_name: str, sources: Sources) -> Shocked:
     engine = find_engine(engine_name)
     _refuse_what_has_no_meaning(scenario, engine, engine_name)
+    position.refuse_other_factors(engine_name)
     book = position.book
     chosen = np.ones(len(book.sectors), dtype=bool)
     if scenario.sectors:
@@ -80,7 +81,7 @@ def shock(position: Position, scenario: Scenario, engine_name: str, sources: Sou
     if scenario.macro_year is not None and scenario.macro_file is None:
         notes.append(warning("macro_year_unused", "macro_year has no effect, since there is no macro_file."))
     factors = {**(position.fixed_factors or {}), **scenario.factors}
-    stressed = replace(position.edited(loans, parameters), fixed_factors=factors or None)
+    stressed = replace(position.edited(loans, parameters), fixed_factors=factors or None, factor_family=engine.family)
     if scenario.downgrade and not engine.default_only:
         notes.append(immediate_loss_reading(stressed))
     return Shocked(stressed.with_notes(notes), pd_shocks.firm, pd_shocks.macro)

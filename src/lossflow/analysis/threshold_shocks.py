@@ -29,6 +29,9 @@ from lossflow.models.formulas.migration import (
 from lossflow.models.scenarios.shocks import chances_below, partly, shift_threshold, transitions_given_survival
 from lossflow.notes import Note, reading
 
+# A row that went to thresholds and back differs from the matrix's by less than this.
+PROBABILITY_ROUNDING = 1e-9
+
 
 @dataclass(frozen=True, eq=False)
 class RatingThresholds:
@@ -74,6 +77,7 @@ class RatingThresholds:
         np.maximum.at(largest_loan_share, position.book.loans.obligor, loan_share)
         hit = largest_loan_share[migrate]
         hit[hit > 1 - WEIGHT_ROUNDING] = 1
+        _refuse_to_undo_an_earlier_stress(old, is_downgraded, hit, migration)
         downgraded_share = np.where(is_downgraded, hit, old.downgraded_share)
 
         def shocked(transitions: Floats) -> Floats:
@@ -114,6 +118,19 @@ def _refuse_upgrades(before: Ints, after: Ints, migration: Migration) -> None:
             f"a downgrade takes {migration.ratings[old]} to {migration.ratings[new]}, which the transition matrix "
             "lists as better",
             "Give the rating scale PDs that rise in the matrix's order",
+        )
+
+
+def _refuse_to_undo_an_earlier_stress(old: Prospects, is_downgraded: Bools, hit: Floats, migration: Migration) -> None:
+    """A downgrade starts from the matrix's rows, and can split an obligor in two parts but not in three."""
+    rows = matrix_rows(old.current, migration)
+    was_shifted = ~np.isclose(old.transitions, rows, rtol=0, atol=PROBABILITY_ROUNDING).all(axis=1)
+    parts_differ = (old.downgraded_share > 0) & (np.minimum(old.downgraded_share, hit) < 1)
+    if (is_downgraded & (was_shifted | parts_differ)).any():
+        raise InputError(
+            "under migration, a downgrade cannot follow a stress that moved the same obligors' thresholds, nor can "
+            "two downgrades hit parts of one obligor",
+            "Give the shocks in one scenario",
         )
 
 
