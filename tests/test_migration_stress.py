@@ -219,3 +219,23 @@ def test_a_second_downgrade_adds_to_the_first_or_is_refused():
     for earlier, sectors in ((once, ["a"]), (after(position, threshold_shift=1).position, [])):
         with pytest.raises(lossflow.InputError, match="Give the shocks in one scenario"):
             after(earlier, downgrade=1, sectors=sectors)
+
+
+@pytest.mark.parametrize("shock", [{"downgrade": 1}, {"threshold_shift": 0.5}])
+def test_compare_books_a_stress_of_ratings_under_pd(shock):
+    position = position_of(bonds())
+
+    def stressed(**shocks):
+        return lossflow.stress(position, engine=ENGINES[1], **shocks).stressed
+
+    both, ratings_only, lgd_only = (
+        stressed(lgd_multiplier=1.1, **shock),
+        stressed(**shock),
+        stressed(lgd_multiplier=1.1),
+    )
+    in_either_order = [
+        lgd_only.expected_loss - position.calc(ENGINES[1]).expected_loss,
+        both.expected_loss - ratings_only.expected_loss,
+    ]
+    parts = lossflow.compare(position, both.position, engine=ENGINES[1]).expected_loss.parts
+    assert parts["lgd"] == approx(np.mean(in_either_order))

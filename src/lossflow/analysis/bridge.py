@@ -14,6 +14,7 @@ from lossflow.ingest.tables.joining import stacked
 from lossflow.ingest.tables.obligors import loan_weights, prefixed
 from lossflow.ingest.tables.portfolio import value_term
 from lossflow.models.core.arrays import Bools, Floats, Ints, sum_by
+from lossflow.models.core.book import STRESSED
 from lossflow.models.core.names import name_key
 from lossflow.models.formulas.migration import has_row, migration_section
 from lossflow.schemas.loans import LOADING, LOAN_COLUMNS, WEIGHT, contract
@@ -75,7 +76,7 @@ class Bridge:
         loans = loans.assign(obligor_id=obligor).astype(labels)
         first_row = np.full((2, len(ids)), ABSENT)
         first_row[side, obligor] = np.arange(len(loans))
-        value_columns = [name for name in loans if name in SEVERITY_COLUMNS or contract(name) is None]
+        value_columns = [name for name in loans if _values_a_loan(name)]
         values = _combinations(loans, value_columns)
         allowed = {"pd": own_pds, "rating": own_pds, **dict.fromkeys(["sector", *prefixed(loans, WEIGHT)], own_sectors)}
         loans_own = tuple(name for name in loans if allowed.get(name))
@@ -95,7 +96,7 @@ class Bridge:
         own = [name for name, column in LOAN_COLUMNS.items() if column.of_obligor]
         place = ["sector", *own, *prefixed(self.loans, WEIGHT), *prefixed(self.loans, LOADING)]
         return {
-            "pd": [name for name in ("pd", "rating") if name in self.loans],
+            "pd": [name for name in ("pd", "rating", *prefixed(self.loans, STRESSED)) if name in self.loans],
             "sector": [name for name in place if name in self.loans],
         }
 
@@ -154,6 +155,9 @@ class Bridge:
 
 def refuse_ratings_without_rows(before: Position, after: Position) -> None:
     """Under migration, the books in between hold each snapshot's ratings against the other's transition matrix."""
+    is_stressed = any(prefixed(side.loans, STRESSED) for side in (before, after))
+    if is_stressed and before.parameters.migration != after.parameters.migration:
+        raise InputError("a stress has moved the rows of one transition matrix, and the other position has another")
     problems = []
     for own, other, own_name, other_name in ((before, after, "earlier", "later"), (after, before, "later", "earlier")):
         book = own.book
@@ -171,6 +175,10 @@ def refuse_ratings_without_rows(before: Position, after: Position) -> None:
         raise InputError(problems)
 
 
+def _values_a_loan(column: str) -> bool:
+    return column in SEVERITY_COLUMNS or (contract(column) is None and not column.startswith(STRESSED))
+
+
 def _may_differ(before: Position, after: Position, rule: str) -> bool:
     return bool(getattr(before.portfolio.settings, rule) == getattr(after.portfolio.settings, rule) != "refuse")
 
@@ -186,7 +194,7 @@ def _modelled_loans(position: Position, spelling: dict[str, str], own_pds: bool,
     def labels(names: Sequence[str], codes: Ints) -> pd.Series:
         return pd.Series(pd.array([*names, ""], dtype="str").take(codes), stated.index)
 
-    loans = stated[[name for name in stated if name in LOAN_COLUMNS or name.startswith(LOADING)]]
+    loans = stated[[name for name in stated if name in LOAN_COLUMNS or name.startswith((LOADING, STRESSED))]]
     loans = loans.drop(columns="sector", errors="ignore")
     if not own_pds:
         loans["pd"] = book.pd[obligor]
