@@ -239,3 +239,11 @@ def test_compare_books_a_stress_of_ratings_under_pd(shock):
     ]
     parts = lossflow.compare(position, both.position, engine=ENGINES[1]).expected_loss.parts
     assert parts["lgd"] == approx(np.mean(in_either_order))
+
+
+def test_a_simulated_comparison_says_which_parts_may_be_noise():
+    frame = bonds()
+    with_a_crumb = pd.concat([frame, bonds(["BB"], each=1).assign(obligor_id="new", ead=0.01)])
+    for engine, is_said in zip(ENGINES, (True, False), strict=True):
+        change = lossflow.compare(position_of(frame), position_of(with_a_crumb), engine=engine)
+        assert any(note.code == "parts_within_noise" for note in change.warnings) == is_said

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -14,11 +15,12 @@ from lossflow.analysis.bridge import Bridge, refuse_ratings_without_rows
 from lossflow.analysis.calculation import Calculation, Position
 from lossflow.analysis.shortcuts import headline_was_changed
 from lossflow.errors import InputError
+from lossflow.models.core import wording
 from lossflow.models.core.arrays import Floats
 from lossflow.models.core.results import Result
 from lossflow.models.engines import find_engine
 from lossflow.models.scenarios.attribution import covering, shapley
-from lossflow.notes import Note, distinct, gathered, new_kinds
+from lossflow.notes import Note, distinct, gathered, new_kinds, warning
 from lossflow.reports import formats
 from lossflow.reports.formats import amount, words
 from lossflow.reports.summaries import Block, Table
@@ -141,8 +143,22 @@ def compare(before: Position, after: Position, *, engine: str | None = None, lev
         expected_loss=expected_loss,
         capital=capital,
         headline_engines=None if first.engine == last.engine else (first.engine, last.engine),
-        notes=distinct(notes, new_kinds(notes_between, notes, "a book in between")),
+        notes=distinct(
+            notes, new_kinds(notes_between, notes, "a book in between"), _noise(capital, old, new, at_level)
+        ),
     )
+
+
+def _noise(capital: Movement, old: Result, new: Result, level: float) -> Iterator[Note]:
+    """Each book in between is a simulation of its own, so a part errs by at most what a difference of two does."""
+    error = math.hypot(old.at(level).var_se or 0, new.at(level).var_se or 0)
+    in_doubt = [words(cause) for cause, part in capital.parts.items() if 0 < abs(part) < 2 * error]
+    if in_doubt:
+        yield warning(
+            "parts_within_noise",
+            f"Simulation gives each part of capital a standard error of up to {wording.about(error)}, so these may "
+            f"be noise: {', '.join(in_doubt)}. A finer precision shrinks it.",
+        )
 
 
 def _calc_at(position: Position, engine: str, level: float) -> Calculation:
