@@ -263,3 +263,18 @@ def test_the_errors_are_shown_and_stored():
     analytic = lossflow.whatif(position, resize={"o1": 2}, engine="vasicek")
     assert (analytic["change_se"], analytic["break_even_spread_se"]) == (None, None)
     assert "±" not in analytic.summary()
+
+
+def test_on_a_book_of_round_amounts_var_stays_on_its_points():
+    """Neither deal fits one fine grid: the first is far larger than the book's ES, and the second takes most of it."""
+    small = book(np.full(50, 100.0), 0.005, lgd=0.5)
+    large = book(np.full(40, 500.0), 0.0001, lgd=0.5, obligor_id=[f"new{index}" for index in range(40)])
+    dominant = book([2000.0], 0.01, lgd=0.5, obligor_id="dominant")
+    deals = [
+        (small, pd.concat([small, large]), {"add": large}),
+        (pd.concat([small, dominant]), small, {"sell": ["dominant"]}),
+    ]
+    for before, after, keys in deals:
+        found = lossflow.whatif(lossflow.load(before, one_sector(0.5)), **keys)
+        recalculated = [lossflow.calc(side, one_sector(0.5)).at(LEVEL).var for side in (before, after)]
+        assert [found.before.var, found.after.var] == approx(recalculated, rel=1e-3)

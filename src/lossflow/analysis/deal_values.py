@@ -11,6 +11,7 @@ import pandas as pd
 from lossflow.analysis.calculation import Position
 from lossflow.analysis.trades import Trade
 from lossflow.errors import NumericalError
+from lossflow.models.analytic.outcome import PROMISED_ACCURACY
 from lossflow.models.core.arrays import Floats, Ints, sum_by
 from lossflow.models.core.job import Variants
 from lossflow.models.core.options import Options
@@ -21,6 +22,9 @@ from lossflow.notes import Notes, gathered
 BEFORE, AFTER = "before the deal", "after the deal"
 # A deal is often far smaller than a step of the usual grid.
 STEPS_TO_SHORTFALL = 20_000
+# On a step above this share of ES, as a book of round amounts has, reading between the points would move VaR
+# by more than the engines' accuracy. VaR then stays on its point.
+FINE_STEP = 2 * PROMISED_ACCURACY
 # A deal of more than this many times the book's ES would need too many points at the book's step.
 LARGEST_DEAL_ON_ONE_GRID = 50
 # Multipliers that agree to this share are the same, but for the rounding of sums and products.
@@ -85,7 +89,8 @@ def _on_one_grid(trade: Trade, engine: str, options: Options) -> Valuation:
     if new.levels[0].es < old.levels[0].es / 2:
         # What is left is too small for the old book's grid.
         new = after.evaluate(engine, options)
-    first, second = (Figures.of(side, side.grids[0].var_offset if side.grids else 0.0) for side in (old, new))
+    is_fine = all(side.grids and side.grids[0].loss_unit <= FINE_STEP * side.levels[0].es for side in (old, new))
+    first, second = (Figures.of(side, side.grids[0].var_offset if is_fine else 0.0) for side in (old, new))
     return Valuation(first, second, None, gathered({BEFORE: old.notes, AFTER: new.notes}))
 
 

@@ -217,6 +217,13 @@ CORRECTIONS = [
         lambda position: any(engine.simulated for engine in _engines(position, position.settings.deals)),
     ),
     Correction(
+        "deal_on_a_coarse_grid",
+        "0.2.0",
+        "An analytic deal no longer reads VaR between the points of a coarse grid, which moved it by up to half a step.",
+        ("deals",),
+        lambda position: not all(engine.simulated for engine in _engines(position, position.settings.deals)),
+    ),
+    Correction(
         "deal_columns",
         "0.2.0",
         "Under migration, a deal that spells a duration or value column another way no longer blanks the book's own.",
