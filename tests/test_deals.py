@@ -278,3 +278,13 @@ def test_on_a_book_of_round_amounts_var_stays_on_its_points():
         found = lossflow.whatif(lossflow.load(before, one_sector(0.5)), **keys)
         recalculated = [lossflow.calc(side, one_sector(0.5)).at(LEVEL).var for side in (before, after)]
         assert [found.before.var, found.after.var] == approx(recalculated, rel=1e-3)
+
+
+def test_the_books_exclusions_apply_to_a_deal_that_has_their_column():
+    config = {"portfolio": {"exclude": {"kind": ["cash"]}}}
+    position = lossflow.load(book([10.0, 5.0], 0.01, kind=["loan", "cash"]), one_sector(0.5), config=config)
+    new = book([100.0, 40.0], 0.01, obligor_id=["x", "y"], kind=["loan", "cash"])
+    found = lossflow.whatif(position, add=new)
+    assert found.ead_change == 100
+    assert "deal_rows_excluded" in [note.code for note in found.readings]
+    assert lossflow.whatif(position, add=new.drop(columns="kind")).ead_change == 140

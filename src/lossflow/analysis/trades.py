@@ -19,7 +19,7 @@ from lossflow.ingest.tables.obligors import prefixed
 from lossflow.ingest.tables.portfolio import Portfolio, value_term
 from lossflow.ingest.tables.snapshot import validate_snapshot
 from lossflow.models.core.arrays import Bools, Floats
-from lossflow.notes import Notes
+from lossflow.notes import Notes, reading
 from lossflow.reports.formats import split_currency
 from lossflow.schemas.inputs import PortfolioSettings, Reading
 from lossflow.schemas.loans import LOAN_COLUMNS, WEIGHT
@@ -130,7 +130,6 @@ def _read_new_loans(add: TableInput, deal: Deal, position: Position, sources: So
         quarantine=0,
         ratings=book.rating_scale,
         ratings_file=None,
-        exclude={},
         sheet=None,
         header_row=None,
         table=None,
@@ -144,7 +143,17 @@ def _read_new_loans(add: TableInput, deal: Deal, position: Position, sources: So
     table = read_table(add, "deal", settings, sources, known_headers(LOAN_COLUMNS, settings.columns.values()))
     if not _has_the_books_headers(table, settings):
         settings = settings.changed(columns={}, weights=())
-    new = validate_snapshot(table, settings, sources, position.parameters)
+    # The book's rule applies to the deal where the deal has the rule's column, and need not find anything there.
+    exclude = {
+        column: values
+        for column, values in settings.exclude.items()
+        if any(find_header(table.headers, header, "", []) for header in (column, book.headers.get(column, column)))
+    }
+    new = validate_snapshot(table, settings.changed(exclude=exclude), sources, position.parameters)
+    readings = [note for note in new.readings if note.code != "nothing_to_exclude"]
+    if excluded := new.reconciliation["excluded"]["rows"]:
+        readings.append(reading("deal_rows_excluded", f"portfolio.exclude leaves out {excluded:,} of the rows."))
+    new = replace(new, readings=tuple(readings))
     if split_currency(new.currency)[1] != scale and new.headers.get("ead") != "ead":
         raise InputError(f"the deal is in {new.currency}, and the book in {book.currency}", "Give both in one unit")
     return new

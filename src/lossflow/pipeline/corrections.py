@@ -72,6 +72,10 @@ def _simulates_recoveries(position: Position) -> bool:
     return is_random and any(engine.simulated and engine.default_only for engine in _all_engines(position))
 
 
+def _adds_loans(position: Position) -> bool:
+    return any(deal.add_file for deal in position.settings.deals)
+
+
 def _with_scenario(has: Callable[[Scenario], object]) -> Callable[[Position], bool]:
     return lambda position: any(map(has, position.settings.scenarios))
 
@@ -224,11 +228,18 @@ CORRECTIONS = [
         lambda position: not all(engine.simulated for engine in _engines(position, position.settings.deals)),
     ),
     Correction(
+        "deal_exclusions",
+        "0.2.0",
+        "`portfolio.exclude` applies to a deal's file too, where that has the column.",
+        ("deals",),
+        lambda position: bool(position.settings.portfolio.exclude) and _adds_loans(position),
+    ),
+    Correction(
         "deal_columns",
         "0.2.0",
         "Under migration, a deal that spells a duration or value column another way no longer blanks the book's own.",
         ("deals",),
-        lambda position: _migrates(position) and any(deal.add_file for deal in position.settings.deals),
+        lambda position: _migrates(position) and _adds_loans(position),
     ),
     Correction(
         "matched_default_correlations",
