@@ -247,3 +247,13 @@ def test_a_simulated_comparison_says_which_parts_may_be_noise():
     for engine, is_said in zip(ENGINES, (True, False), strict=True):
         change = lossflow.compare(position_of(frame), position_of(with_a_crumb), engine=engine)
         assert any(note.code == "parts_within_noise" for note in change.warnings) == is_said
+
+
+def test_an_unrated_top_up_stands_alone_with_its_obligors_rating():
+    frame = bonds(["BB"])
+    top_up = frame[:1].assign(ead=30.0)
+    unrated, rated = (
+        lossflow.whatif(position_of(frame), add=new, engine=ENGINES[1])
+        for new in (top_up.drop(columns="rating"), top_up)
+    )
+    assert (unrated.stand_alone, unrated.change) == (rated.stand_alone, rated.change)

@@ -184,7 +184,7 @@ def _stand_alone(trade: Trade, engine: str, options: Options) -> tuple[Figures, 
     figures = []
     notes: list[Note] = []
     for side in trade.bought_and_sold():
-        result = trade.position_of(side).evaluate(engine, options) if side.ead.any() else None
+        result = trade.alone(side).evaluate(engine, options) if side.ead.any() else None
         figures.append(Figures.of(result) if result else NO_FIGURES)
         notes += [note.about("the deal alone") for note in result.notes] if result else []
     return figures[0] - figures[1], tuple(notes)

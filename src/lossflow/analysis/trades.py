@@ -17,8 +17,10 @@ from lossflow.ingest.sources.opening import Sources, TableInput
 from lossflow.ingest.tables.joining import refuse_conflicts, stacked
 from lossflow.ingest.tables.obligors import prefixed
 from lossflow.ingest.tables.portfolio import Portfolio, value_term
+from lossflow.ingest.tables.ratings import worst_rated_loans
 from lossflow.ingest.tables.snapshot import validate_snapshot
 from lossflow.models.core.arrays import Bools, Floats
+from lossflow.models.core.ratings import is_unrated
 from lossflow.notes import Notes, reading
 from lossflow.reports.formats import split_currency
 from lossflow.schemas.inputs import PortfolioSettings, Reading
@@ -52,6 +54,18 @@ class Trade:
         # A book needs a row, so one that was sold whole keeps its rows without exposure.
         rows = side.held if side.held.any() else ~side.held
         return self.position.edited(self.loans.assign(ead=side.ead)[rows])
+
+    def alone(self, side: Side) -> Position:
+        """Some loans as a book of their own. One without a rating keeps that of its obligor's other loans."""
+        if "rating" not in self.loans or not self.position.listed_ratings:
+            return self.position_of(side)
+        ratings = self.loans["rating"].astype("str")
+        obligor, _ = pd.factorize(self.loans["obligor_id"])
+        scale = self.position.portfolio.rating_scale
+        worst = worst_rated_loans(self.loans, obligor, scale, self.position.listed_ratings)[obligor]
+        is_unrated_loan = ratings.isin([name for name in ratings.unique() if is_unrated(name)])
+        rated = self.loans.assign(rating=ratings.mask(is_unrated_loan, ratings.to_numpy()[worst]))
+        return replace(self, loans=rated).position_of(side)
 
     @cached_property
     def position_after(self) -> Position:
