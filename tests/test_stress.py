@@ -278,3 +278,11 @@ def test_a_position_with_fixed_factors_keeps_them_or_is_refused():
     ):
         with pytest.raises(lossflow.InputError, match="no position with fixed factors"):
             ask()
+
+
+def test_loadings_are_capped_under_the_raised_correlations():
+    frame = book(np.ones(20), 0.01, loading_f=0.4, loading_g=0.3)
+    position = lossflow.load(frame, one_sector(0.5, 0.2) | {"factor_correlation": 0.5}, scenarios=2000)
+    found = lossflow.stress(position, engine="gaussian", correlation_uplift=0.5, asset_correlation_multiplier=3)
+    f, g = found.stressed.position.book.loadings[0]
+    assert f**2 + g**2 + 2 * 0.75 * f * g == approx(1)

@@ -69,11 +69,14 @@ def shock(position: Position, scenario: Scenario, engine_name: str, sources: Sou
     loans = pd_shocks.apply(position.loans, scenario, sources)
     loans = _with_defaults(loans, position, scenario)
     loans = loans.assign(lgd=_shocked_lgds(position, scenario, share_of(own_weights)))
-    loans = _with_own_correlations(loans, position, scenario.asset_correlation_multiplier, share_of(obligor_weights))
     notes = list(pd_shocks.notes)
     parameters = _with_sector_multipliers(position, scenario, chosen)
     if scenario.correlation_uplift:
         parameters = _with_raised_correlations(parameters, position, scenario, engine, chosen, notes)
+    # Loadings are capped under the raised correlations, which let them explain more.
+    loans = _with_own_correlations(
+        loans, position.edited(parameters=parameters), scenario.asset_correlation_multiplier, share_of(obligor_weights)
+    )
     if scenario.factors:
         indices_of(scenario.factors, _factor_names(position, engine), "sector")
         fixed = ", ".join(f"{name} = {value:g}" for name, value in scenario.factors.items())
