@@ -223,7 +223,7 @@ CORRECTIONS = [
     Correction(
         "deal_on_a_coarse_grid",
         "0.2.0",
-        "An analytic deal no longer reads VaR between the points of a coarse grid, which moved it by up to half a step.",
+        "An analytic deal no longer reads VaR between the points of a coarse grid, up to half a step off.",
         ("deals",),
         lambda position: not all(engine.simulated for engine in _engines(position, position.settings.deals)),
     ),
