@@ -216,3 +216,25 @@ def test_the_own_lgd_risk_of_defaulted_loans_is_said_to_be_left_out():
     assert (beyond.code, note.code) == ("tail_above_exposure", "defaulted_lgd_volatility")
     assert "collateral factor" in beyond and "more than once" not in beyond
     assert f"from 9 to about {np.sqrt(9**2 + 8**2 + 4**2):.4g}" in note
+
+
+@pytest.mark.parametrize("engine", ["creditriskplus", "creditriskplus-factors"])
+@pytest.mark.parametrize(
+    ("ships", "volatilities", "correlation", "is_far_off"),
+    [(15, (0.8, 0.15), 0, True), (50, (0.4, 0.4), -0.7, True), (50, (0.3, 0.25), 0.6, False)],
+)
+def test_one_factor_for_two_types_of_defaulted_collateral_is_said_where_it_matters(
+    engine, ships, volatilities, correlation, is_far_off
+):
+    frame = book(np.full(1000, 10.0), np.repeat([1, 0.01], [100, 900]))
+    frame["collateral"] = np.repeat(["ship", "land", ""], [ships, 100 - ships, 900])
+    collateral = {
+        name: {"severity_volatility": delta} for name, delta in zip(["ship", "land"], volatilities, strict=True)
+    }
+    parameters = one_sector(0.5) | {"collateral": collateral, "collateral_correlation": correlation}
+    analytic, full = (lossflow.calc(frame, parameters, name, **ON) for name in (engine, "creditriskplus-mc"))
+    # Without the defaulted loans' mean loss of 1,000, as the warnings measure it.
+    gap = (analytic.levels[-1].es - 1000) / (full.levels[-1].es - 1000) - 1
+    said = [note for note in analytic.warnings if note.code == "shortcut_one_defaulted_factor"]
+    assert (gap < -0.05) == bool(said) == is_far_off
+    assert all("too low" in note for note in said)

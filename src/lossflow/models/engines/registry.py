@@ -11,7 +11,7 @@ from lossflow.models.core.job import Job
 from lossflow.models.core.names import suggestion
 from lossflow.models.engines import creditriskplus, migration_analytic, scenario_mixture, vasicek
 from lossflow.models.engines.declaration import Engine, Input, Role, Shortcut
-from lossflow.models.engines.shortcuts import shortcut_warnings
+from lossflow.models.engines.shortcuts import defaulted_factor_warnings, shortcut_warnings
 from lossflow.models.scenarios.conditioning import gamma_moments_given, gaussian_model_given, left_to_the_sampler
 
 
@@ -56,6 +56,7 @@ ENGINES = {
         family="actuarial",
         uses=GAMMA_SECTORS | INDEPENDENT_SEVERITY,
         shortcuts=POISSON,
+        cautions=defaulted_factor_warnings,
         economy=_gamma_economy,
         given_factors=gamma_moments_given,
     ),

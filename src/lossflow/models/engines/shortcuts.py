@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lossflow.models.analytic.defaulted_check import shortfall_excess
 from lossflow.models.analytic.shortcut_effects import estimate_effects
 from lossflow.models.core import wording
 from lossflow.models.core.arrays import Bools, Floats
@@ -43,6 +44,10 @@ class _Shift(NamedTuple):
 
 
 def shortcut_warnings(job: Job, result: Result) -> list[Note]:
+    return [*_of_performing_loans(job, result), *defaulted_factor_warnings(job, result)]
+
+
+def _of_performing_loans(job: Job, result: Result) -> list[Note]:
     """One warning for each shortcut that may matter to VaR or ES, about the figure that it moves most.
 
     Shares are of the figures less the mean loss on defaulted loans. That loss would dilute a gap in VaR, and leave
@@ -70,6 +75,34 @@ def shortcut_warnings(job: Job, result: Result) -> list[Note]:
         for shortcut, amount, named in zip(effects._fields, amounts, is_named, strict=True)
         if named.any()
     ]
+
+
+def defaulted_factor_warnings(job: Job, result: Result) -> list[Note]:
+    """For an analytic engine, which reduces the defaulted loans' collateral to one factor.
+
+    The gap in their own ES reaches the book's by their share of its tail. The highest level has the widest gap.
+    """
+    has_defaulted = job.book.pd >= 1
+    if not has_defaulted.any():
+        return []
+    defaulted = job.book.select(has_defaulted)
+    highest = result.levels[-1]
+    excess = shortfall_excess(defaulted, job.parameters, highest.level)
+    if excess is None:
+        return []
+    figure = highest.es - float(defaulted.exposure.sum())
+    larger = max(excess)
+    if larger <= 0:
+        return []
+    amount = (excess.reduced - excess.full) * larger / max(figure, larger)
+    without_shortcut = max(figure - amount, SMALLEST_SHARE_OF_ES * highest.es)
+    if abs(amount) <= NOTABLE_GAP * without_shortcut:
+        return []
+    message = (
+        f"Using one factor for all the defaulted loans' collateral may put ES at {wording.level(highest.level)} "
+        f"{_in_words(amount, amount / without_shortcut)}. {REMEDY}"
+    )
+    return [warning("shortcut_one_defaulted_factor", message)]
 
 
 def _shortcut_warning(shortcut: str, effect: _Shift, gap: _Shift, named: Bools, result: Result) -> Note:
