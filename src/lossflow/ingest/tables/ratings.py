@@ -75,7 +75,8 @@ def _places_in(listed: Sequence[str], ratings: pd.Series) -> Ints:
     """A rating that is not listed counts as the worst, so that it is refused by name and not passed over."""
     codes, found = pd.factorize(ratings)
     spelt = [find_rating(name, listed) for name in found]
-    return np.array([len(listed) if name is None else listed.index(name) for name in spelt], dtype=np.int64)[codes]
+    places = [len(listed) if name is None else listed.index(name) for name in spelt]
+    return np.asarray(np.take(places, codes), dtype=np.int64)
 
 
 def _name_order(labels: pd.Series) -> Ints:

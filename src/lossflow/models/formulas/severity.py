@@ -105,6 +105,9 @@ class SeverityFactor:
         return np.asarray(np.where(z < 0, lower_quantile, upper_quantile) * self.maximum)
 
 
+FAMILIES_MATTER = "That can move VaR and ES by far more than 5%. The creditriskplus-mc engine keeps each type's own."
+
+
 def main_collateral(types: list[Collateral], risk: Floats) -> tuple[Collateral, list[Note]]:
     """The type whose distribution one reduced factor takes, with a warning if another type at risk has a different one.
 
@@ -114,7 +117,7 @@ def main_collateral(types: list[Collateral], risk: Floats) -> tuple[Collateral, 
     at_risk = [kind for kind, amount in zip(types, risk, strict=True) if amount > 0]
     if any(kind.family != main.family for kind in at_risk):
         message = f"The collateral types name several families; the one reduced factor is {main.family}."
-        return main, [warning("severity_families_merged", message)]
+        return main, [warning("severity_families_merged", f"{message} {FAMILIES_MATTER}")]
     if main.family == "beta" and any(kind.maximum != main.maximum for kind in at_risk):
         message = f"The collateral types' betas differ in their maximum; the one reduced factor has {main.maximum:g}."
         return main, [warning("severity_families_merged", message)]
