@@ -35,6 +35,7 @@ from lossflow.store.database import Store
 
 # Two analytic figures on different grids can lie this far apart.
 RESTATEMENT = 2e-3
+RESTATED = "earlier_figure_restated"
 Case = Scenario | Deal
 Content = Record | tuple[Record, ...]
 
@@ -137,7 +138,7 @@ def _restated(store: Store, previous_run: str, change: Change) -> Notes:
         f"The earlier capital was stored as {wording.about(stored['capital'])}, and is "
         f"{wording.about(change.capital.before)} as computed today. `lossflow audit replay {previous_run}` says why."
     )
-    return (warning("earlier_figure_restated", message),)
+    return (warning(RESTATED, message),)
 
 
 def _read_change(document: Document) -> Change | ChangeNotSplit:

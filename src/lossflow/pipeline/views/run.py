@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 from lossflow.analysis.changes import Change
@@ -10,7 +11,7 @@ from lossflow.analysis.uncertainty import Uncertainty
 from lossflow.ingest.tables.portfolio import PortfolioSummary
 from lossflow.models.core.parameters import Parameters, Sector
 from lossflow.models.core.results import Curve, Interval
-from lossflow.pipeline.sections import ChangeNotSplit, Content, read_sections
+from lossflow.pipeline.sections import RESTATED, ChangeNotSplit, Content, read_sections
 from lossflow.pipeline.views.correlations import Correlations, sector_correlations
 from lossflow.pipeline.views.engines import EngineView, read_engine
 from lossflow.pipeline.views.provenance import Lineage, read_lineage
@@ -43,7 +44,10 @@ class CapitalInterval:
 
 @dataclass(frozen=True)
 class CapitalMove:
-    """The change in an engine's capital since the previous snapshot, and the cause that did most to bring it about."""
+    """The change in an engine's capital since the previous snapshot, and the cause that did most to bring it about.
+
+    `restatement` says so if the earlier capital, computed today, is not the one that was reported.
+    """
 
     engine: str
     since: str
@@ -51,6 +55,7 @@ class CapitalMove:
     share: float | None
     largest_cause: str
     largest_part: float
+    restatement: str | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,11 +143,12 @@ def _capital_move(change: Change) -> CapitalMove:
     return CapitalMove(
         engine=change.headline_engines[1] if change.headline_engines else change.engine,
         since=change.as_of[0] or "the previous run",
-        amount=capital.change,
+        amount=0.0 if math.isclose(capital.before, capital.after) else capital.change,
         share=ratio(capital.change, capital.before),
         # It stands inside a sentence, where only an abbreviation keeps its capitals.
         largest_cause=name if name.isupper() else name.lower(),
         largest_part=capital.parts[cause],
+        restatement=next((note for note in change.notes if note.code == RESTATED), None),
     )
 
 
