@@ -1,11 +1,14 @@
 """A replay of an older run names the correction that moves it."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from books import case
 from helpers import book, one_sector
 
 import lossflow
+from lossflow.models.core.options import Options
 from lossflow.pipeline import attempts
 from lossflow.pipeline.corrections import CORRECTIONS, corrections_since
 
@@ -41,6 +44,8 @@ def test_a_replay_names_the_correction_and_the_next_run_says_that_it_restates(cl
     [restated] = [note for note in later.warnings if note.code == "earlier_figure_restated"]
     assert f"stored as {older_run.headline.at(0.999).capital:.4g}" in restated
     assert lossflow.replay().corrections == {}
+    first_screen = Path(later.report).read_text().partition('class="tiles"')[0]
+    assert "The earlier capital was stored as" in first_screen
 
 
 def test_a_correction_is_named_only_where_it_applies_and_can_reach():
@@ -59,3 +64,18 @@ def test_a_correction_is_named_only_where_it_applies_and_can_reach():
         "downgrade_ladder",
     }
     assert named("0.1.0", ["calibration"]) == named(CORRECTIONS[-1].release, ["results", "stress"]) == set()
+
+
+def test_a_correction_that_only_a_deal_brings_about_is_named(monkeypatch, prefect_server, write):
+    deals = [{"add_file": str(write("deal.csv", TWO_LOANS_EACH[:1]))}]
+    config = CONFIG | {"deals": deals, "options": {"lgd_draws": "loan"}}
+    with monkeypatch.context() as patch:
+        environment = attempts.environment()
+        patch.setattr(attempts, "environment", lambda: {**environment, "lossflow": "0.1.0"})
+        lossflow.run(TWO_LOANS_EACH[::2], params=one_sector(0.5), config=config)
+    # Its settings are read as those of 0.1.0 are: without the key.
+    changed = Options.changed
+    monkeypatch.setattr(Options, "changed", lambda own, **given: changed(own, **given | {"lgd_draws": "obligor"}))
+    replay = lossflow.replay()
+    assert "shared_lgd_draw" in replay.corrections
+    assert "A deal's figures moved" in replay.summary()

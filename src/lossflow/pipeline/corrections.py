@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -258,16 +258,21 @@ CORRECTIONS = [
 ]
 
 
-def corrections_since(release: str, position: Position, moved: Iterable[str]) -> list[Correction]:
-    """Those made after a run's release that apply to it, and can reach one of the parts that `moved`."""
+def corrections_since(
+    release: str, position: Position, moved: Iterable[str], after_deals: Sequence[Position] = ()
+) -> list[Correction]:
+    """Those made after a run's release that apply to it, and can reach one of the parts that `moved`.
+
+    A deal may bring what the book lacks, such as an obligor's second loan, so the books `after_deals` count too.
+    """
     parts = set(moved)
-    return [
-        correction
-        for correction in CORRECTIONS
-        if _numbers(correction.release) > _numbers(release)
-        and parts.intersection(correction.moves)
-        and correction.applies(position)
-    ]
+
+    def explains(correction: Correction) -> bool:
+        reached = parts.intersection(correction.moves)
+        books = [position, *after_deals] if "deals" in reached else [position]
+        return bool(reached) and any(map(correction.applies, books))
+
+    return [each for each in CORRECTIONS if _numbers(each.release) > _numbers(release) and explains(each)]
 
 
 def _numbers(release: str) -> tuple[int, ...]:

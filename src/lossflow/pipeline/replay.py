@@ -16,6 +16,7 @@ from lossflow.analysis.answers import Answer, frame_of
 from lossflow.analysis.arguments import public
 from lossflow.analysis.calculation import Position
 from lossflow.analysis.stress import Stress
+from lossflow.analysis.trades import make_trade
 from lossflow.calibration.estimate import estimate
 from lossflow.errors import InputError, NumericalError
 from lossflow.ingest.sources.opening import Location, Sources
@@ -37,6 +38,8 @@ from lossflow.store.database import Store
 DIFFERENCES_LISTED = 30
 CELL_WIDTH = 50
 ROUNDING = 1e-9
+# An engine's own checks, such as the error in its total probability, are noise below this.
+NEGLIGIBLE = 1e-12
 
 
 @dataclass(frozen=True)
@@ -61,7 +64,7 @@ class Difference:
     def is_figure(self) -> bool:
         """Whether more differs than wording, or the last digits."""
         if isinstance(self.stored, float) and isinstance(self.replayed, float):
-            return not math.isclose(self.stored, self.replayed, rel_tol=ROUNDING)
+            return not math.isclose(self.stored, self.replayed, rel_tol=ROUNDING, abs_tol=NEGLIGIBLE)
         return not self.figure.endswith((".warnings", ".readings"))
 
 
@@ -111,6 +114,8 @@ class Replay(Answer):
                 f"the same figures within {tolerance.relative:.1%} plus {tolerance.standard_errors} standard errors"
             )
         yield f"The replay of {self.run_id} gives {verdict}."
+        if self.ok and any(row.is_figure and row.figure.startswith("deals") for row in self.differences):
+            yield "That holds for the engines and stresses. A deal's figures moved, as listed, and have no tolerance."
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,6 +125,7 @@ class _Comparison:
     differences: list[Difference]
     close: bool
     environment: dict[str, str]
+    after_deals: Sequence[Position] = ()
 
 
 @public()
@@ -157,7 +163,8 @@ def replay(run: str = queries.LATEST, workspace: Location | None = None) -> Repl
         if then != now.get(name)
     }
     moved_parts = {re.split(r"[.\[]", difference.figure)[0] for difference in differences if difference.is_figure}
-    corrections = corrections_since(stored["attempt"]["environment"]["lossflow"], position, moved_parts)
+    release = stored["attempt"]["environment"]["lossflow"]
+    corrections = corrections_since(release, position, moved_parts, parts[0].after_deals)
     return Replay(
         run_id=stored["run_id"],
         ok=not differences or (bool(changed) and close),
@@ -195,7 +202,10 @@ def _replay_run(store: Store, position: Position, stored: Document, calibration:
     ]
     then = [*map(Result.from_dict, stored["results"]), *_stressed(read_sections(stored["sections"]).get("stress"))]
     again = [*results, *_stressed(sections.get("stress"))]
-    return _Comparison(differences, not refused and all(map(_close, then, again)), stored["attempt"]["environment"])
+    close = not refused and all(map(_close, then, again))
+    with_new_loans = [deal for deal in position.settings.deals if deal.add_file and "deals" in sections]
+    trades = [make_trade(position, deal, deal.add_file and deal.add_file.path, sources) for deal in with_new_loans]
+    return _Comparison(differences, close, stored["attempt"]["environment"], [trade.position_after for trade in trades])
 
 
 def _replay_calibration(store: Store, calibration: Document) -> _Comparison:
