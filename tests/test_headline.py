@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import PARAMS, book, buergisser_book, one_sector
 from pytest import approx
@@ -52,6 +53,12 @@ def test_the_full_model_gives_the_headline_if_no_engine_was_named(two_months):
     stored = lossflow.sql(f"SELECT engine, capital FROM runs WHERE run_id = '{run.run_id}'", folder)
     assert stored.to_numpy().tolist() == [["creditriskplus-mc", approx(BINOMIAL_VAR - 300)]]
     assert sum(row.var for row in run.largest.obligors) == approx(BINOMIAL_VAR)
+
+
+def test_an_export_marks_the_headline(two_months, cli):
+    cli("export", "--format", "parquet", "--out", "out", "--workspace", two_months[0])
+    marked = pd.read_parquet("out/figures.parquet").query("headline")
+    assert marked[["engine", "capital"]].to_numpy().tolist() == [["creditriskplus-mc", approx(BINOMIAL_VAR - 300)]]
 
 
 def test_a_change_of_headline_engine_is_a_cause_of_its_own(two_months):

@@ -78,11 +78,9 @@ def export_run(store: Store, run: str, kind: exports.Format, target: Path | None
         )
     with store.session() as session:
         found = queries.find_run(session, run)
-        tables = {
-            "figures": session.frame(
-                "SELECT * FROM run_figures WHERE run_id = ? ORDER BY engine, level", found["run_id"]
-            )
-        }
+        figures = session.frame("SELECT * FROM run_figures WHERE run_id = ? ORDER BY engine, level", found["run_id"])
+        is_headline = (figures["engine"] == found["engine"]) & (figures["level"] == found["level"])
+        tables = {"figures": figures.assign(headline=is_headline)}
         tables |= {name: session.of_record(name, found["record"]).drop(columns="run_id") for name in EXPORTED}
         tables["rejected_rows"] = _rejected(session.of_record("rejected_rows", found["record"]))
         attempt = queries.attempt_document(session, found["attempt_id"])
