@@ -45,7 +45,8 @@ def test_a_calibrations_life(cli, write):
     cli("calibration", "approve", "latest", "--reason", "The crisis is real", "--by", "Model risk")
     assert volatility_in_force("2027-01-31") == sigmas[2]
     assert "The crisis is real" in Path(crisis["report"]).read_text()
-    [stale] = lossflow.load(mixed_book().assign(as_of="2029-01-31")).warnings
+    said = lossflow.load(mixed_book().assign(as_of="2029-01-31")).warnings
+    [stale] = [note for note in said if note not in crisis["warnings"]]
     assert "stale: its data ends on 2026-12-31, 25 months" in stale
 
     cli("calibration", "reject", crisis["calibration_id"], "--reason", "A typing error after all")

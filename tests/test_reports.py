@@ -182,7 +182,9 @@ def test_each_note_is_said_once_and_the_runs_own_come_first(stored, page):
     ordered = [*breaches, *of_calibration, *of_engine]
     assert [note for note in listed if note in ordered] == ordered
     added = [note for note in run.deals[0].notes if note.part == "the deal alone"]
-    assert f"{HOSTILE[0]} (the deal alone): {added[0]}" in text
+    # The book has a note of this kind already, so the deal's is folded under its name.
+    folded = page.locator("details", has_text=f"{HOSTILE[0]}: ").all_text_contents()
+    assert any(f"The deal alone: {added[0]}" in block for block in folded)
 
 
 @dataclass(frozen=True, eq=False)
