@@ -22,7 +22,7 @@ from lossflow.pipeline.loading import open_store
 from lossflow.store import queries
 
 
-def wall(work, repeats=9):
+def wall(work, repeats=25):
     return timed(work, repeats, time.perf_counter)[0]
 
 
