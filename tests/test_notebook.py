@@ -150,7 +150,11 @@ def good_calls(position):
     }
 
 
-@pytest.mark.parametrize("bad", [object(), [object()], b"bytes", float("nan"), np.zeros((2, 2)) - 1], ids=repr)
+@pytest.mark.parametrize(
+    "bad",
+    [object(), [object()], b"bytes", float("nan"), np.zeros((2, 2)) - 1],
+    ids=["object", "list", "bytes", "nan", "matrix"],
+)
 def test_every_argument_refuses_a_bad_value_by_name(position, bad):
     calls = good_calls(position)
     assert {function.__name__ for function in calls} >= set(FUNCTIONS)
