@@ -84,3 +84,26 @@ def test_a_rating_that_the_other_matrix_lacks_is_refused_by_name():
         lossflow.compare(before, after, engine=ENGINE)
     with pytest.raises(lossflow.InputError, match="the later book holds 'B', for which the earlier"):
         refuse_ratings_without_rows(before, after)
+
+
+@pytest.mark.parametrize(
+    ("rule", "differing"),
+    [
+        ({"sector_conflict": "largest"}, {"sector": ["a", "b", "b"]}),
+        ({"pd_conflict": "highest"}, {"pd": [0.01, 0.05, 0.02]}),
+        ({"pd_conflict": "weighted"}, {"pd": [0.01, 0.05, 0.02]}),
+    ],
+)
+def test_loans_that_cannot_be_paired_keep_their_obligors_pd_and_sector(rule, differing):
+    """Without ids, and with every amount moved, the split is that of the same loans with ids."""
+    own = book([100.0, 60.0, 70.0], 0.01, lgd=[0.2, 0.5, 0.6], obligor_id="one").assign(**differing)
+    before = pd.concat([own, book(np.full(40, 10.0), 0.01, np.repeat(["a", "b"], 20))], ignore_index=True)
+    after = before.assign(ead=before.ead * 0.9, lgd=before.lgd * 0.8)
+    if "pd_conflict" in rule:
+        after["pd"] *= 1.5
+
+    def parts(**ids):
+        sides = (lossflow.load(side.assign(**ids), PARAMS, config={"portfolio": rule}) for side in (before, after))
+        return lossflow.compare(*sides, engine="vasicek" if "pd_conflict" in rule else None).capital.parts
+
+    assert parts() == approx(parts(loan_id=[f"L{row}" for row in before.index]), rel=1e-3)

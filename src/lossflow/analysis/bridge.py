@@ -13,7 +13,7 @@ from lossflow.errors import InputError, Problem
 from lossflow.ingest.tables.joining import stacked
 from lossflow.ingest.tables.obligors import loan_weights, prefixed
 from lossflow.ingest.tables.portfolio import value_term
-from lossflow.models.core.arrays import Bools, Floats, Ints, sum_by
+from lossflow.models.core.arrays import TINY, Bools, Floats, Ints, sum_by
 from lossflow.models.core.book import STRESSED
 from lossflow.models.core.names import name_key
 from lossflow.models.formulas.migration import has_row, migration_section
@@ -41,8 +41,8 @@ class Bridge:
         By row: OLD or NEW, and the numbers of its obligor and its facility.
     first_row
         Sides × obligors: a row of that obligor on that side, or ABSENT.
-    facility_ead
-        Sides × facilities.
+    facility_ead, facility_pd
+        Sides × facilities. The PD of several loans is settled as an obligor's is.
     revalued
         By facility: whether what it loses for each unit of EAD changed.
     largest_row
@@ -57,6 +57,7 @@ class Bridge:
     facility: Ints
     first_row: Ints
     facility_ead: Floats
+    facility_pd: Floats
     revalued: Bools
     largest_row: Ints
     loans_own: tuple[str, ...]
@@ -81,7 +82,8 @@ class Bridge:
         allowed = {"pd": own_pds, "rating": own_pds, **dict.fromkeys(["sector", *prefixed(loans, WEIGHT)], own_sectors)}
         loans_own = tuple(name for name in loans if allowed.get(name))
         identity = _combinations(loans, [*value_columns, *loans_own]) if loans_own else values
-        facility = _facilities(loans, side, values, identity)
+        place = _combinations(loans, [name for name in loans_own if name not in ("pd", "rating")])
+        facility = _facilities(loans, side, values, identity, place)
         count = int(facility.max(initial=-1)) + 1
         facility_ead = sum_by(side * count + facility, loans["ead"].to_numpy(), 2 * count).reshape(2, count)
         kinds_of_value = pd.Series(values).groupby(facility).nunique().to_numpy()
@@ -89,7 +91,11 @@ class Bridge:
         largest_row = np.full((2, count), ABSENT)
         ascending = np.lexsort((identity, loans["ead"]))
         largest_row[side[ascending], facility[ascending]] = ascending
-        return cls(loans, side, obligor, facility, first_row, facility_ead, revalued, largest_row, loans_own)
+        facility_pd = _settled_pds(loans, side * count + facility, 2 * count, after.portfolio.settings.pd_conflict)
+        facility_pd = facility_pd.reshape(2, count)
+        return cls(
+            loans, side, obligor, facility, first_row, facility_ead, facility_pd, revalued, largest_row, loans_own
+        )
 
     @property
     def _columns_moved_by(self) -> dict[str, list[str]]:
@@ -106,7 +112,9 @@ class Bridge:
         old_rows, new_rows = self.first_row[:, stays]
         of_staying_obligors = np.unique(self.facility[stays[self.obligor]])
 
-        old_loans, new_loans = self.largest_row[:, (self.largest_row != ABSENT).all(axis=0)]
+        on_both_sides = (self.largest_row != ABSENT).all(axis=0)
+        old_loans, new_loans = self.largest_row[:, on_both_sides]
+        old_pds, new_pds = self.facility_pd[:, on_both_sides]
 
         def differ(cause: str) -> bool:
             columns = self._columns_moved_by[cause]
@@ -119,7 +127,7 @@ class Bridge:
             "new_business": (self.first_row[OLD] == ABSENT).any(),
             "exits": (self.first_row[NEW] == ABSENT).any(),
             "exposure": (self.facility_ead[OLD] != self.facility_ead[NEW])[of_staying_obligors].any(),
-            "pd": differ("pd"),
+            "pd": differ("pd") or (old_pds != new_pds).any(),
             "lgd": self.revalued.any(),
             "sector": differ("sector"),
         }
@@ -148,6 +156,8 @@ class Bridge:
             of_loan = np.where((wanted == self.side[rows]) | (counterpart == ABSENT), rows, counterpart)
             for name in columns:
                 edits[name] = self.loans[name].array.take(of_loan if name in self.loans_own else of_obligor)
+            if cause == "pd" and "pd" in self.loans_own:
+                edits["pd"] = np.where(of_loan == rows, loans["pd"], self.facility_pd[wanted, self.facility[rows]])
         loans = loans.assign(**edits)
         unheld_sectors = [name for name in prefixed(loans, WEIGHT) if not (loans[name] > 0).any()]
         return loans.drop(columns=unheld_sectors[: len(prefixed(loans, WEIGHT)) - 1])
@@ -229,24 +239,39 @@ def _combinations(loans: pd.DataFrame, columns: Sequence[str]) -> Ints:
     return np.asarray(values.groupby(list(columns), dropna=False, observed=True).ngroup())
 
 
-def _facilities(loans: pd.DataFrame, side: Ints, values: Ints, identity: Ints) -> Ints:
+def _settled_pds(loans: pd.DataFrame, group: Ints, groups: int, rule: str) -> Floats:
+    """By group of loans: the highest PD, or under `weighted` the mean by EAD × LGD."""
+    pds = loans["pd"].to_numpy(np.float64)
+    highest = np.zeros(groups)
+    np.maximum.at(highest, group, pds)
+    if rule != "weighted":
+        return highest
+    exposure = (loans["ead"] * loans["lgd"]).to_numpy(np.float64)
+    # Taken as a shortfall from the highest, so that equal PDs stay exact.
+    shortfall = sum_by(group, exposure * (highest[group] - pds), groups)
+    return np.asarray(highest - shortfall / np.maximum(sum_by(group, exposure, groups), TINY))
+
+
+def _facilities(loans: pd.DataFrame, side: Ints, values: Ints, identity: Ints, place: Ints) -> Ints:
     """Pair each old loan with the new one that is the same loan, and number the pairs and the loans left over.
 
     `values` numbers the loans by what they lose for each unit of EAD, and `identity` by that and any PD and sector of
     their own. Where both snapshots have loan ids, those decide. Otherwise an obligor's loans are paired if they agree
     in both EAD and identity. Of the rest, all with the same identity are one facility if both snapshots have some.
-    Then loans are paired by EAD, then grouped by values, and all that the obligor has left count as one facility.
+    Then loans are paired by EAD, then grouped by values, then by `place`, which numbers any sectors of their own.
+    All that the obligor has left count as one facility.
     """
     keys = pd.DataFrame(
         {"obligor": loans["obligor_id"], "values": values, "identity": identity, "ead": loans["ead"], "side": side}
     )
+    keys["place"] = place
     has_id = (loans["loan_id"] != "").to_numpy() if "loan_id" in loans else np.zeros(len(loans), dtype=bool)
     facility = np.full(len(loans), UNMATCHED)
     if has_id[side == OLD].any() and has_id[side == NEW].any():
         facility[has_id] = _combinations(loans[has_id], ["obligor_id", "loan_id"])
     has_several = np.bincount(keys["obligor"] * 2 + side)[keys["obligor"] * 2 + side] > 1
     needs_pairing = np.isin(keys["obligor"], keys["obligor"][has_several])
-    for agreeing in (["identity", "ead"], ["identity"], ["ead"], ["values"]):
+    for agreeing in (["identity", "ead"], ["identity"], ["ead"], ["values"], ["place"]):
         # Sorted, so that loans of one size pair in the order of their LGDs whatever the order of the rows.
         free = keys[(facility == UNMATCHED) & needs_pairing].sort_values("identity")
         match = _combinations(free, ["obligor", *agreeing])
