@@ -9,12 +9,13 @@ from pydantic import Field, model_validator
 from lossflow.errors import InputError
 from lossflow.models.core.fields import UserMade
 from lossflow.models.core.options import Level, Options
-from lossflow.models.core.parameters import Positive, Strict
+from lossflow.models.core.parameters import Strict
 from lossflow.models.engines.registry import DEFAULT_ENGINES, find_engine
 from lossflow.schemas.calibration import CalibrationSettings
 from lossflow.schemas.gates import GateSettings
 from lossflow.schemas.inputs import HistorySettings, Limits, PortfolioSettings
 from lossflow.schemas.scenarios import Deal, Limit, Scenario
+from lossflow.schemas.service import ServiceSettings
 
 
 class ReportSettings(Strict):
@@ -22,18 +23,6 @@ class ReportSettings(Strict):
     group_by: tuple[str, ...] = Field((), description="Columns to sum contributions by, besides the sector")
     model_risk_df: tuple[Annotated[float, Field(ge=1)], ...] = Field((), description="Degrees of freedom to compare")
     note: str | None = Field(None, description="Printed at the top of each report")
-
-
-class ServiceSettings(Strict):
-    cron: str = Field("0 6 1 * *", description="When to calibrate")
-    timezone: str = Field("UTC", description="Of that schedule")
-    host: str = Field("127.0.0.1", description="Any other address needs Prefect's authentication")
-    port: int = Field(4200, ge=1, le=65535, description="Of Prefect's server and UI")
-    settle_seconds: Positive = Field(10, description="How long a file in the inbox must stay unchanged")
-    retry_seconds: tuple[Positive, ...] = Field((5, 30), description="Pauses before trying again after a passing fault")
-    lock_seconds: Positive = Field(60, description="How long to wait for another program to release the store")
-    webhook: str | None = Field(None, description="URL that gets failures, held calibrations and breaches as JSON")
-    dask_scheduler: str | None = Field(None, description="Address of a Dask scheduler for a run's simulations")
 
 
 class Settings(UserMade):

@@ -1,4 +1,4 @@
-"""Commands that set lossflow up, and those that go through Prefect and are recorded."""
+"""Commands that go through Prefect and are recorded."""
 
 from importlib import resources
 from pathlib import Path
@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 import lossflow
-from lossflow.cli import show, terminal
+from lossflow.cli import terminal
 from lossflow.cli.app import EngineOptions, command
 
 if TYPE_CHECKING:
@@ -90,21 +90,3 @@ def serve(
     given = {"host": host, "port": port, "cron": cron}
     service.serve(config, {key: value for key, value in given.items() if value is not None}, terminal.say)
     return {"stopped": True}
-
-
-@command(lambda document: [f"{verb} {path}" for verb in ("Wrote", "Kept") for path in document[verb.lower()]])
-def init() -> "Document":
-    """Write a commented settings file and input templates into the workspace."""
-    from lossflow.operations.initialise import initialise
-    from lossflow.workspace import Workspace
-
-    files = initialise(Workspace.at())
-    return {key: [str(path) for path, new in files.items() if new == (key == "wrote")] for key in ("wrote", "kept")}
-
-
-@command(show.selftest)
-def selftest() -> "Document":
-    """Recompute the papers' published figures on this installation."""
-    from lossflow.operations import selftest as published
-
-    return published.selftest()

@@ -15,70 +15,19 @@ if TYPE_CHECKING:
     from lossflow.records import Document
     from lossflow.store.database import Store
 
-calibration_app = typer.Typer(
-    help="List, show, approve and reject calibrations.", no_args_is_help=True, rich_markup_mode=None
-)
 audit_app = typer.Typer(
     help="Trace, verify, replay and export stored figures.", no_args_is_help=True, rich_markup_mode=None
 )
-app.add_typer(calibration_app, name="calibration")
 app.add_typer(audit_app, name="audit")
 
 Run = Annotated[str, typer.Argument(help="A run's id, the start or end of it, or `latest`")]
-CalibrationId = Annotated[str, typer.Argument(help="A calibration's id, the start or end of it, or `latest`")]
-Reason = Annotated[str, typer.Option(help="Why; it is recorded")]
-By = Annotated[str | None, typer.Option(metavar="NAME", help="Recorded beside the account that runs this")]
 
 
-def _store(config: Path | None) -> "Store":
+def store_of(config: Path | None) -> "Store":
     from lossflow.analysis.settings import load_settings
     from lossflow.pipeline.loading import open_store
 
     return open_store(None, load_settings(config))
-
-
-@command(show.calibrations, calibration_app, "list")
-def list_calibrations(config: Path | None) -> "Document":
-    """Every calibration and its status."""
-    from lossflow.store import queries
-
-    with _store(config).session() as session:
-        return {"calibrations": queries.list_calibrations(session)}
-
-
-@command(show.calibration, calibration_app, "show")
-def show_calibration(config: Path | None, calibration: CalibrationId = "latest") -> "Document":
-    """One calibration: its estimates, what drifted, and the decisions on it."""
-    from lossflow.notes import notes_document
-    from lossflow.pipeline.loading import calibration_notes
-    from lossflow.store import queries
-
-    with _store(config).session() as session:
-        found = queries.calibration_document(session, calibration)
-    return {**found.pop("parameters"), **found, **notes_document(calibration_notes(found))}
-
-
-def _decide(
-    config: Path | None, calibration: str, status: Literal["approved", "rejected"], reason: str, by: str | None
-) -> "Document":
-    from lossflow.pipeline import calibrating, reporting
-
-    store = _store(config)
-    decision = calibrating.decide(store, calibration, status, reason, by)
-    reporting.write_calibration_report(store, decision["calibration_id"])
-    return decision
-
-
-@command(show.decision, calibration_app)
-def approve(config: Path | None, calibration: CalibrationId, reason: Reason, by: By = None) -> "Document":
-    """Let a held calibration take effect."""
-    return _decide(config, calibration, "approved", reason, by)
-
-
-@command(show.decision, calibration_app)
-def reject(config: Path | None, calibration: CalibrationId, reason: Reason, by: By = None) -> "Document":
-    """Refuse a held calibration, or withdraw an approved one."""
-    return _decide(config, calibration, "rejected", reason, by)
 
 
 @command(show.attempts, audit_app, "list")
@@ -88,7 +37,7 @@ def list_attempts(
     """The latest attempts, refused and interrupted ones too."""
     from lossflow.store import queries
 
-    with _store(config).session() as session:
+    with store_of(config).session() as session:
         return {"attempts": queries.list_attempts(session, limit)}
 
 
@@ -99,7 +48,7 @@ def show_record(
     """Where a figure came from: who ran what, on which inputs, settings and versions."""
     from lossflow.store import queries
 
-    with _store(config).session() as session:
+    with store_of(config).session() as session:
         return queries.trace(session, identifier)
 
 
@@ -131,7 +80,7 @@ def export_bundle(
     """Write one bundle that verifies and replays anywhere."""
     from lossflow.store.bundle import write_bundle
 
-    return {"files": [str(write_bundle(_store(config), run, out))]}
+    return {"files": [str(write_bundle(store_of(config), run, out))]}
 
 
 @command(lambda document: [f"Report: {document['report']}"])
@@ -142,7 +91,7 @@ def report(
     from lossflow.pipeline import reporting
 
     write = reporting.write_calibration_report if run.startswith("cal-") else reporting.write_run_report
-    return {"report": str(write(_store(config), run))}
+    return {"report": str(write(store_of(config), run))}
 
 
 @command(show.files)
@@ -157,7 +106,7 @@ def export(
     """Write a run's tables as Excel, CSV or Parquet."""
     from lossflow.pipeline import reporting
 
-    return {"files": [str(path) for path in reporting.export_run(_store(config), run, kind, out)]}
+    return {"files": [str(path) for path in reporting.export_run(store_of(config), run, kind, out)]}
 
 
 @command(show.rows)
