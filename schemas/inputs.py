@@ -20,6 +20,7 @@ class Limits(Strict):
     download_mb: Positive = Field(256, description="Size of a download")
     download_seconds: Positive = Field(60, description="Time for one attempt at a download")
     download_retries: int = Field(3, ge=0, le=10, description="Further attempts after a passing fault")
+    query_seconds: Positive = Field(600, description="Time for a database to answer a query")
     rows: int = Field(50_000_000, ge=1, description="Rows of a table")
     sectors: int = Field(2000, ge=1, description="Sectors of a portfolio or history")
 
@@ -34,6 +35,7 @@ class Reading(Strict):
     date_order: Literal["day_first", "month_first"] | None = Field(None, description="How to read 01/02/2024")
     sheet: str | None = Field(None, description="Worksheet of a workbook")
     header_row: Annotated[int, Field(ge=1)] | None = Field(None, description="Row of the column names, from 1")
+    cell_range: str | None = Field(None, description="Where the table lies on its sheet, header too: B3:F20, or B3:F")
     table: str | None = Field(None, description="Table to read, when the input is a database URL")
     query: str | None = Field(None, description="SELECT to run, when the input is a database URL")
 
@@ -44,6 +46,9 @@ class TableFile(Reading):
     path: str = Field(description="File or URL; a relative path starts at the file that names it")
     unit: Unit | None = Field(None, description="Unit of rates that carry no sign")
     labels: tuple[str, ...] = Field((), description="Row and column names of a matrix that has none")
+    columns: dict[Literal["rating", "pd", "period"], str] = Field(
+        default_factory=dict, description="Your header for a column of a rating scale or of a time series"
+    )
 
 
 if TYPE_CHECKING:

@@ -146,6 +146,7 @@ def _read_new_loans(add: TableInput, deal: Deal, position: Position, sources: So
         ratings_file=None,
         sheet=None,
         header_row=None,
+        cell_range=None,
         table=None,
         query=None,
         currency=position.settings.portfolio.currency or currency or None,
