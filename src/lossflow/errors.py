@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import asdict, dataclass, replace
-from itertools import islice
+from dataclasses import asdict, dataclass
 from typing import Any
 
 PROBLEMS_SHOWN = 50
+ROWS_SHOWN = 5
+# Up to this many wordings of one cause are each printed, since each names a value to look for.
+MESSAGES_OF_A_CAUSE = 3
 
 
 class LossflowError(Exception):
@@ -54,16 +56,35 @@ class InputError(LossflowError, ValueError):
         super().__init__(self.problems)
 
     def __str__(self) -> str:
-        alike: dict[Problem, list[int]] = {}
-        for problem in self.problems:
-            alike.setdefault(replace(problem, row=None), []).append(problem.row or 0)
-        lines = []
-        for problem, rows in islice(alike.items(), PROBLEMS_SHOWN):
-            others = ", ".join(map(str, rows[1:6])) + (f" and {len(rows) - 6:,} more" if len(rows) > 6 else "")
-            lines.append(str(replace(problem, row=rows[0])) + (f" Also in rows {others}." if any(rows[1:]) else ""))
-        if hidden := len(alike) - len(lines):
-            lines.append(f"... and {hidden:,} more. `lossflow validate --json` lists them all.")
+        lines = by_cause(self.problems)
+        if (hidden := len(lines) - PROBLEMS_SHOWN) > 0:
+            lines[PROBLEMS_SHOWN:] = [f"... and {hidden:,} more. `lossflow validate --json` lists them all."]
         return "\n".join(lines)
+
+
+def by_cause(problems: Iterable[Problem]) -> list[str]:
+    """A line for each cause: a fault that many rows share, or many faults of a column that need one remedy."""
+    causes: dict[tuple[str | None, ...], dict[str, list[Problem]]] = {}
+    for problem in problems:
+        is_of_a_cell = problem.row is not None and problem.remedy is not None
+        cause = (problem.source, problem.column, problem.remedy, None if is_of_a_cell else problem.message)
+        causes.setdefault(cause, {}).setdefault(problem.message, []).append(problem)
+    lines = []
+    for by_message in causes.values():
+        groups = list(by_message.values())
+        if len(groups) > MESSAGES_OF_A_CAUSE:
+            lines.append(_line([problem for group in groups for problem in group], "Likewise in"))
+        else:
+            lines += [_line(group, "Also in") for group in groups]
+    return lines
+
+
+def _line(alike: list[Problem], joining: str) -> str:
+    others = sorted({problem.row for problem in alike if problem.row} - {alike[0].row})
+    if not others:
+        return str(alike[0])
+    more = f" and {len(others) - ROWS_SHOWN:,} more" if len(others) > ROWS_SHOWN else ""
+    return f"{alike[0]} {joining} row{'s' * (len(others) > 1)} {', '.join(map(str, others[:ROWS_SHOWN]))}{more}."
 
 
 class ArgumentError(InputError, TypeError):
