@@ -9,8 +9,6 @@ import zlib
 from collections import Counter
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
-from datetime import date, datetime, time
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,13 +16,17 @@ import pandas as pd
 from lossflow import notes
 from lossflow.errors import InputError, Problem
 from lossflow.ingest.formats import workbooks
+from lossflow.ingest.formats.cells import Shown, Unreadable, as_text, cell_text
 from lossflow.ingest.formats.headers import header_key
+from lossflow.ingest.formats.ranges import wanted_range
 from lossflow.ingest.formats.text import read_text
 from lossflow.ingest.sources.limits import too_large
 from lossflow.ingest.sources.opening import Sources, TableInput
 from lossflow.models.core.names import name_key, suggestion
 from lossflow.notes import Note, Notes
 from lossflow.schemas.inputs import MEGABYTE, Limits, Reading
+
+__all__ = ["Table", "as_text", "read_table", "row_list"]
 
 HEADER_SEARCH_ROWS = 100
 _NOTE = re.compile(r"(?i)[#*©(\[]|(source|notes?|generated|printed|exported|created|confidential|page|end of)\b")
@@ -35,6 +37,7 @@ class Table:
     """Cells under their headers, indexed by row number. Text is trimmed; a blank is '' or null.
 
     `readings` lists what was inferred, and `problems` what is wrong, as the table is interpreted.
+    `titles` holds the text of the rows above the header, where publishers often state a unit.
     """
 
     name: str
@@ -43,6 +46,7 @@ class Table:
     separator: str | None = None
     readings: list[Note] = field(default_factory=list)
     problems: list[Problem] = field(default_factory=list)
+    titles: list[str] = field(default_factory=list)
 
     @property
     def headers(self) -> list[str]:
@@ -62,6 +66,20 @@ class Table:
 
     def complain(self, rows: Iterable[int], column: str | None, message: str, remedy: str | None) -> None:
         self.problems += [Problem(message, remedy, self.name, int(row), column) for row in rows]
+
+    def complain_of_unreadable(self, header: str, *, gaps_allowed: bool = True) -> None:
+        """Call for each column that is used: its errors and its formulas without values are then problems."""
+        if self.cells[header].dtype == object:
+            for row, cell in self.cells[header].items():
+                if isinstance(cell, Unreadable) and not (gaps_allowed and cell.means_missing):
+                    self.complain([row], header, cell.message, cell.remedy)
+
+    def complain_of_merged_amounts(self, header: str) -> None:
+        """Call for a column that is added up. Nothing says how the rows under one merged amount share it."""
+        if self.cells[header].dtype == object:
+            rows = [row for row, cell in self.cells[header].items() if isinstance(cell, Shown) and cell.merged]
+            remedy = "Unmerge the cell, and give each row its own share"
+            self.complain(rows, header, "has no amount of its own, for the one above is merged over it", remedy)
 
     def refusal(self) -> InputError:
         placed = [Problem(p.message, p.remedy, p.source or self.name, p.row, p.column) for p in self.problems]
@@ -98,32 +116,31 @@ def row_list(rows: Collection[int]) -> str:
     return f"row {shown}" if len(rows) == 1 else f"rows {shown}" + (f" and {len(rows) - 10:,} more" * (len(rows) > 10))
 
 
-def as_text(column: pd.Series) -> pd.Series:
-    """Cells as a person sees them: the number 7.0 is '7', and a blank is ''."""
-    if column.dtype == "str":
-        return column
-    if pd.api.types.is_integer_dtype(column.dtype):
-        return column.astype("str").fillna("")
-    codes, values = pd.factorize(column)
-    return pd.Series(pd.array([*map(_cell_text, values), ""], dtype="str").take(codes), column.index)
+def read_table(
+    given: TableInput,
+    role: str,
+    reading: Reading,
+    sources: Sources,
+    known: Collection[str] = (),
+    *,
+    has_header: bool = True,
+) -> Table:
+    """`known` holds the keys of headers that mark the header row, and the right sheet.
 
-
-def _cell_text(value: Any) -> str:
-    if isinstance(value, float | np.floating) and float(value).is_integer():
-        return str(int(value))
-    if isinstance(value, datetime) and value.time() == time():
-        value = value.date()
-    return value.isoformat() if isinstance(value, date) else str(value).strip()
-
-
-def read_table(given: TableInput, role: str, reading: Reading, sources: Sources, known: Collection[str] = ()) -> Table:
-    """`known` holds the keys of headers that mark the header row, and the right sheet."""
+    Without `has_header`, the row that would be a text file's or a sheet's header is the first of the cells, and the
+    headers are `column 1`, `column 2` and so on. The setting `header_row` overrules that.
+    """
     if isinstance(given, pd.DataFrame):
         table = _from_frame(role, given, reading)
     else:
         source = sources.open(given, role, reading)
         table = _from_bytes(
-            source.name, _unpacked(source.content, source.name, sources.limits), reading, sources.limits, known
+            source.name,
+            _unpacked(source.content, source.name, sources.limits),
+            reading,
+            sources.limits,
+            known,
+            has_header,
         )
     if len(table.cells) > sources.limits.rows:
         raise too_large(table.name, "rows", sources.limits)
@@ -147,7 +164,9 @@ def _unpacked(content: bytes, name: str, limits: Limits) -> bytes:
     return bytes(unpacked)
 
 
-def _from_bytes(name: str, content: bytes, reading: Reading, limits: Limits, known: Collection[str]) -> Table:
+def _from_bytes(
+    name: str, content: bytes, reading: Reading, limits: Limits, known: Collection[str], has_header: bool
+) -> Table:
     if content.startswith(b"PAR1"):
         return _from_frame(name, _parquet(name, content, limits), reading)
     table = Table(name, pd.DataFrame(), reading)
@@ -155,7 +174,13 @@ def _from_bytes(name: str, content: bytes, reading: Reading, limits: Limits, kno
         grid = _choose_sheet(table, workbooks.read_sheets(content, name, limits), known)
     else:
         grid, table.separator = read_text(content, reading, name, table.readings)
-    _find_body(table, grid.apply(_trimmed), known)
+    grid = grid.apply(_trimmed)
+    if reading.cell_range is not None:
+        area = wanted_range(reading.cell_range, name)
+        grid = grid.iloc[: area.bottom, area.left - 1 : area.right].copy()
+        for _, column in grid.items():
+            grid.loc[: area.top - 1, column.name] = "" if column.dtype == "str" else None
+    _find_body(table, grid, known, has_header or reading.header_row is not None)
     return table
 
 
@@ -177,7 +202,7 @@ def _from_frame(name: str, frame: pd.DataFrame, reading: Reading) -> Table:
     holds_data = any(index.names) or not pd.api.types.is_integer_dtype(index.dtype)
     if holds_data or (len(index) and index.min() >= 1800 and index.max() <= 2200):
         frame = frame.reset_index(drop=bool(set(index.names) & set(frame.columns)))
-    frame = frame.set_axis(pd.RangeIndex(1, len(frame) + 1)).set_axis(_distinct(map(_cell_text, frame.columns)), axis=1)
+    frame = frame.set_axis(pd.RangeIndex(1, len(frame) + 1)).set_axis(_distinct(map(cell_text, frame.columns)), axis=1)
     cells = pd.DataFrame({header: _trimmed(column) for header, column in frame.items()})
     return Table(name, cells[_filled(cells).any(axis=1)], reading)
 
@@ -238,17 +263,21 @@ def _choose_sheet(table: Table, sheets: dict[str, pd.DataFrame], known: Collecti
     return sheets[titles[0]]
 
 
-def _find_body(table: Table, grid: pd.DataFrame, known: Collection[str]) -> None:
+def _find_body(table: Table, grid: pd.DataFrame, known: Collection[str], has_header: bool) -> None:
     """Find the header, and set aside titles, blank rows and columns, repeated headers and footers."""
     filled = _filled(grid)
     widths = filled.sum(axis=1)
     if not widths.any():
         return
     top = _header_position(table, grid, widths, known)
-    names = [_cell_text(cell) if present else "" for cell, present in zip(grid.iloc[top], filled[top], strict=True)]
+    names = [cell_text(cell) if present else "" for cell, present in zip(grid.iloc[top], filled[top], strict=True)]
     if titles := (np.flatnonzero(widths[:top]) + 1).tolist():
         table.note("titles_skipped", f"Skipped as titles: {row_list(titles)}.")
+        table.titles = [" ".join(map(cell_text, grid.iloc[row - 1][filled[row - 1]])) for row in titles]
     end = _footer_position(grid, filled, widths, top)
+    if not has_header:
+        names = [f"column {position}" if used else "" for position, used in enumerate(filled[top:end].sum(axis=0), 1)]
+        top -= 1
     if footer := (np.flatnonzero(widths[end:]) + end + 1).tolist():
         table.note("footer_skipped", f"Skipped as a footer: {row_list(footer)}.")
     body, filled = grid.iloc[top + 1 : end].set_axis(_distinct(names), axis=1), filled[top + 1 : end]
@@ -271,6 +300,8 @@ def _header_position(table: Table, grid: pd.DataFrame, widths: np.ndarray, known
         if table.reading.header_row > len(grid):
             raise InputError("ends before the header row", "Correct the setting `header_row`", source=table.name)
         return table.reading.header_row - 1
+    if table.reading.cell_range is not None:
+        return int(widths.astype(bool).argmax())
     matches = np.array(_matches(grid, known))
     head = widths[: len(matches)]
     wide = head >= max(min(2, head.max()), 0.6 * np.median(head[head > 1] if head.max() > 1 else 1))

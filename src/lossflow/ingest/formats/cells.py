@@ -1,0 +1,78 @@
+"""What a cell can hold besides plain text, numbers and dates, and how any cell reads as text."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from datetime import date, datetime, time
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lossflow.schemas.inputs import Unit
+
+
+class Shown(float):
+    """A workbook's number, with what its format or a merge adds to it.
+
+    Attributes
+    ----------
+    unit : {"fraction", "percent", "basis_points"} or None
+        The unit of the stored number. A percent format shows 0.015 as 1.5%, so that is a fraction. A percent sign
+        that is only text in the format shows 1.5 as 1.5%, so that is in percent.
+    currency : str or None
+        The sign or code in the format, as it is written there.
+    merged : bool
+        The number stands in a row above, in a cell that is merged over this one. A rate holds for each of the rows,
+        but an amount would be counted twice.
+    """
+
+    unit: Unit | None = None
+    currency: str | None = None
+    merged: bool = False
+
+
+@dataclass(frozen=True)
+class Unreadable:
+    """A cell that is not blank and yet has no value: an error, or a formula that was never calculated.
+
+    It is refused only where its column is used. `#N/A` alone `means_missing`, for it is how spreadsheets mark a gap.
+    """
+
+    text: str
+    message: str
+    remedy: str
+    means_missing: bool = False
+
+    def __str__(self) -> str:
+        return self.text
+
+
+def uncalculated(formula: str = "") -> Unreadable:
+    return Unreadable(
+        f"={formula.removeprefix('=') or '?'}",
+        "holds a formula without a stored value",
+        "Open the workbook in a spreadsheet program and save it, so that its formulas are calculated",
+    )
+
+
+def error_value(text: str) -> Unreadable:
+    return Unreadable(text, f"holds the error {text}", "Correct the formula, or type the value", text == "#N/A")
+
+
+def as_text(column: pd.Series) -> pd.Series:
+    """Cells as a person sees them: the number 7.0 is '7', and a blank is ''."""
+    if column.dtype == "str":
+        return column
+    if pd.api.types.is_integer_dtype(column.dtype):
+        return column.astype("str").fillna("")
+    codes, values = pd.factorize(column)
+    return pd.Series(pd.array([*map(cell_text, values), ""], dtype="str").take(codes), column.index)
+
+
+def cell_text(value: Any) -> str:
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        return str(int(value))
+    if isinstance(value, datetime) and value.time() == time():
+        value = value.date()
+    return value.isoformat() if isinstance(value, date) else str(value).strip()
