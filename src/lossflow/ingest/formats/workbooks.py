@@ -11,6 +11,7 @@ from typing import Any
 import pandas as pd
 
 from lossflow.errors import InputError
+from lossflow.ingest.formats.cells import Shown
 from lossflow.ingest.formats.text import rectangular
 from lossflow.ingest.sources.limits import too_large
 from lossflow.schemas.inputs import MEGABYTE, Limits
@@ -18,8 +19,10 @@ from lossflow.schemas.inputs import MEGABYTE, Limits
 XLSX, XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
 
-class Percent(float):
+class Percent(Shown):
     """A cell shown as a percentage. Its value is the fraction."""
+
+    unit = "fraction"
 
 
 def read_sheets(content: bytes, name: str, limits: Limits) -> dict[str, pd.DataFrame]:
