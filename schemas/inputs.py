@@ -10,7 +10,7 @@ from pydantic import Field
 from lossflow.models.core.parameters import Fraction, Positive, Strict
 from lossflow.schemas.loans import LOAN_COLUMNS
 
-Unit = Literal["fraction", "percent", "basis_points"]
+Unit = Literal["fraction", "percent", "per_mille", "basis_points"]
 MEGABYTE = 2**20
 
 

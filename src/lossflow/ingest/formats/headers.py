@@ -6,70 +6,17 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 
 from lossflow.errors import Problem
+from lossflow.ingest.formats.money import CURRENCY
 from lossflow.models.core.names import name_key, suggestion
 from lossflow.schemas.inputs import Unit
 from lossflow.schemas.loans import Column
 
-# A list, since any three capitals would also take MIO or MLN for a currency and drop them.
-CURRENCIES = [
-    "AED",
-    "ARS",
-    "AUD",
-    "BGN",
-    "BRL",
-    "CAD",
-    "CHF",
-    "CLP",
-    "CNY",
-    "COP",
-    "CZK",
-    "DKK",
-    "EGP",
-    "EUR",
-    "GBP",
-    "HKD",
-    "HUF",
-    "IDR",
-    "ILS",
-    "INR",
-    "ISK",
-    "JPY",
-    "KES",
-    "KRW",
-    "KWD",
-    "MXN",
-    "MYR",
-    "NGN",
-    "NOK",
-    "NZD",
-    "PEN",
-    "PHP",
-    "PKR",
-    "PLN",
-    "QAR",
-    "RON",
-    "RSD",
-    "RUB",
-    "SAR",
-    "SEK",
-    "SGD",
-    "THB",
-    "TRY",
-    "TWD",
-    "UAH",
-    "USD",
-    "VND",
-    "ZAR",
-]
-SIGNS = {"€": "EUR", "£": "GBP", "US$": "USD", "$": "$", "¥": "¥", "₹": "INR", "zł": "PLN", "Fr.": "CHF", "kr": "KR"}
-# Signs that several currencies share.
-SHARED_SIGNS = {"$": "USD CAD AUD NZD SGD HKD MXN ARS CLP COP", "¥": "JPY CNY", "KR": "SEK NOK DKK ISK"}
-CURRENCY = "|".join([*CURRENCIES, *map(re.escape, SIGNS)])
-_PERCENT = r"%|(?<![a-z])(?:pct|per ?cent(?:age)?)(?![a-z])"
+_PERCENT = r"%|(?<![a-z])(?:pct|per[ _]?cent(?:age)?|prozent|pourcent(?:age)?)(?![a-z])"
 _BASIS_POINTS = r"(?<![a-z])(?:bps?|basis[ _]points)(?![a-z])"
+_PER_MILLE = r"‰|(?<![a-z])(?:per[ _]?mille|promille)(?![a-z])"
 _SCALE = r"(?:[\s_]+(?:k|m|mn|bn|thousands|millions))?"
 _SUFFIX = re.compile(
-    rf"\s*[(\[][^)\]]*[)\]]\s*$|[\s_,]*(?:(?<![a-z])in[\s_]+)?(?:{_PERCENT}|{_BASIS_POINTS}|(?<![a-z])(?:{CURRENCY}){_SCALE})\s*$",
+    rf"\s*[(\[][^)\]]*[)\]]\s*$|[\s_,]*(?:(?<![a-z])in[\s_]+)?(?:{_PERCENT}|{_PER_MILLE}|{_BASIS_POINTS}|(?<![a-z])(?:{CURRENCY}){_SCALE})\s*$",
     re.IGNORECASE,
 )
 
@@ -77,20 +24,9 @@ _SUFFIX = re.compile(
 def header_unit(header: str) -> Unit | None:
     if re.search(_PERCENT, header, re.IGNORECASE):
         return "percent"
+    if re.search(_PER_MILLE, header, re.IGNORECASE):
+        return "per_mille"
     return "basis_points" if re.search(_BASIS_POINTS, header, re.IGNORECASE) else None
-
-
-def header_currency(header: str) -> str:
-    found = re.search(rf"(?<![a-z])({CURRENCY})(?![a-z])", header, re.IGNORECASE)
-    return SIGNS.get(found[1], found[1].upper()) if found else ""
-
-
-def header_scale(header: str) -> str:
-    """`k`, `m` or `bn` where the header says so. It only labels the amounts, which are never rescaled."""
-    words = {"k": "k|'?000s?|thousands?|tsd", "m": "m|mn|mm|mio|mln|millions?", "bn": "bn|mrd|billions?"}
-    return next(
-        (scale for scale, said in words.items() if re.search(rf"[^a-z\d]({said})(?![a-z\d])", header, re.I)), ""
-    )
 
 
 def without_unit(header: str) -> str:

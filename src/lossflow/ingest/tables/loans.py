@@ -13,15 +13,8 @@ import numpy as np
 import pandas as pd
 
 from lossflow.errors import Problem
-from lossflow.ingest.formats.headers import (
-    SHARED_SIGNS,
-    SIGNS,
-    find_header,
-    header_currency,
-    header_scale,
-    match_headers,
-    without_unit,
-)
+from lossflow.ingest.formats.headers import find_header, match_headers, without_unit
+from lossflow.ingest.formats.money import SHARED_SIGNS, SIGNS, amount_unit
 from lossflow.ingest.formats.table import Table, as_text, row_list
 from lossflow.ingest.tables.numbers import Numbers
 from lossflow.ingest.tables.periods import read_moments
@@ -80,7 +73,7 @@ def read_loans(
     _match_columns(read)
     excluded = _type_cells(read)
     _convert_currencies(read, excluded)
-    read.scale = header_scale(read.headers.get("ead", ""))
+    read.scale = amount_unit(read.headers.get("ead", "")).scale
     read.excluded_ead = read.loans["ead"][excluded]
     if excluded.any():
         left_out = set(read.excluded_ead.index)
@@ -185,7 +178,7 @@ def _type_cells(read: LoanTable) -> np.ndarray:
 
 def _convert_currencies(read: LoanTable, excluded: np.ndarray) -> None:
     settings, loans = read.settings, read.loans
-    in_header = header_currency(read.headers.get("ead", ""))
+    in_header = amount_unit(read.headers.get("ead", "")).currency
     read.currency = settings.currency or in_header or None
     signs = loans.pop("currency_sign") if "currency_sign" in loans else None
     stated = None if settings.amounts_converted else loans.get("currency")
@@ -198,7 +191,7 @@ def _convert_currencies(read: LoanTable, excluded: np.ndarray) -> None:
     used = sorted(set(names[np.unique(codes[~excluded & (loans["ead"].abs() > 0).to_numpy()])]) - {""})
     target = (read.currency or "").upper()
     if not used or (
-        len(used) == 1 and not settings.fx_rates and target in ("", used[0], *SHARED_SIGNS.get(used[0], "").split())
+        len(used) == 1 and not settings.fx_rates and target in ("", used[0], *SHARED_SIGNS.get(used[0], ()))
     ):
         read.currency = read.currency or "".join(used) or None
         return

@@ -16,14 +16,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from lossflow.errors import Problem
-from lossflow.ingest.formats.headers import CURRENCY, SIGNS, header_unit
+from lossflow.ingest.formats.headers import header_unit
+from lossflow.ingest.formats.money import CURRENCY, currency_code
 from lossflow.ingest.formats.table import Table, row_list
 from lossflow.ingest.formats.workbooks import Percent
 from lossflow.models.core.arrays import Floats
 from lossflow.notes import reading
 from lossflow.schemas.inputs import Unit
 
-DIVISOR = {"fraction": 1.0, "percent": 100.0, "basis_points": 1e4}
+DIVISOR = {"fraction": 1.0, "percent": 100.0, "per_mille": 1e3, "basis_points": 1e4}
 MISSING = {"", "na", "n/a", "n.a.", "nan", "null", "none", "#n/a", "\\n", ".", "..", "...", ":", "nd"}
 _SPELLINGS = str.maketrans({"−": "-", "–": "-", "—": "-", "’": "'", "\xa0": " ", "\u202f": " ", "\u2009": " "})
 _CELL = re.compile(
@@ -78,7 +79,7 @@ def parse_cell(value: Any) -> Cell:
     )
     currency = found["currency"] or found["suffix"]
     unit = "percent" if found["percent"] else "basis_points" if found["points"] else None
-    return Cell(point, comma, unit, currency and SIGNS.get(currency, currency.upper()))
+    return Cell(point, comma, unit, currency and currency_code(currency))
 
 
 @dataclass(eq=False)
