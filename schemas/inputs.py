@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 from pydantic import Field
 
 from lossflow.models.core.parameters import Fraction, Positive, Strict
+from lossflow.schemas.control import Control
 from lossflow.schemas.loans import LOAN_COLUMNS
 
 Unit = Literal["fraction", "percent", "per_mille", "basis_points"]
@@ -19,7 +20,9 @@ class Limits(Strict):
     workbook_mb: Positive = Field(2048, description="Unpacked size of a workbook")
     download_mb: Positive = Field(256, description="Size of a download")
     download_seconds: Positive = Field(60, description="Time for one attempt at a download")
-    download_retries: int = Field(3, ge=0, le=10, description="Further attempts after a passing fault")
+    download_retries: int = Field(
+        3, ge=0, le=10, description="Further attempts at a download or a query after a passing fault"
+    )
     query_seconds: Positive = Field(600, description="Time for a database to answer a query")
     rows: int = Field(50_000_000, ge=1, description="Rows of a table")
     sectors: int = Field(2000, ge=1, description="Sectors of a portfolio or history")
@@ -38,6 +41,7 @@ class Reading(Strict):
     cell_range: str | None = Field(None, description="Where the table lies on its sheet, header too: B3:F20, or B3:F")
     table: str | None = Field(None, description="Table to read, when the input is a database URL")
     query: str | None = Field(None, description="SELECT to run, when the input is a database URL")
+    control: Control | None = Field(None, description="Totals that the table must match")
 
 
 class TableFile(Reading):

@@ -149,6 +149,7 @@ def _read_new_loans(add: TableInput, deal: Deal, position: Position, sources: So
         cell_range=None,
         table=None,
         query=None,
+        control=None,
         currency=position.settings.portfolio.currency or currency or None,
     )
     if deal.add_file:

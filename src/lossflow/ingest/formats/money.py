@@ -7,22 +7,22 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 # Lists, since any three capitals would also take MIO or EAD for a currency. The common ones count in any case.
-COMMON_CURRENCIES = (
+_COMMON = (
     "AED ARS AUD BGN BRL CAD CHF CLP CNY COP CZK DKK EGP EUR GBP HKD HUF IDR ILS INR ISK JPY KES KRW KWD MXN MYR NGN "
     "NOK NZD PEN PHP PKR PLN QAR RON RSD RUB SAR SEK SGD THB TRY TWD UAH USD VND ZAR"
-).split()
+)
 # The rest of ISO 4217 count in capitals only, less those that are words of a header: ALL, CUP, MAD, SOS and TOP.
-OTHER_CURRENCIES = (
+_OTHERS = (
     "AFN AMD ANG AOA AWG AZN BAM BBD BDT BHD BIF BMD BND BOB BSD BTN BWP BYN BZD CDF CNH CRC CVE DJF DOP DZD ERN ETB "
     "FJD FKP GEL GHS GIP GMD GNF GTQ GYD HNL HRK HTG IQD IRR JMD JOD KGS KHR KMF KYD KZT LAK LBP LKR LRD LSL LYD MDL "
     "MGA MKD MMK MNT MOP MRU MUR MVR MWK MZN NAD NIO NPR OMR PAB PGK PYG RWF SBD SCR SDG SHP SLE SRD SSP STN SYP SZL "
     "TJS TMT TND TTD TZS UGX UYU UZS VES VUV WST XAF XCD XDR XOF XPF YER ZMW ZWG"
-).split()
+)
+COMMON_CURRENCIES = _COMMON.split()
+OTHER_CURRENCIES = _OTHERS.split()
 SIGNS = {"€": "EUR", "£": "GBP", "US$": "USD", "$": "$", "¥": "¥", "₹": "INR", "zł": "PLN", "Fr.": "CHF", "kr": "KR"}
-WORDS = {
-    **{"euro": "EUR", "euros": "EUR", "yen": "JPY", "sterling": "GBP", "dollar": "$", "dollars": "$", "rmb": "CNY"},
-    **{"a$": "AUD", "c$": "CAD", "hk$": "HKD", "nz$": "NZD", "r$": "BRL", "s$": "SGD"},
-}
+WORDS = {"euro": "EUR", "euros": "EUR", "yen": "JPY", "sterling": "GBP", "dollar": "$", "dollars": "$", "rmb": "CNY"}
+DOLLARS = {"a$": "AUD", "c$": "CAD", "hk$": "HKD", "nz$": "NZD", "r$": "BRL", "s$": "SGD"}
 # Signs that several currencies share.
 SHARED_SIGNS = {
     "$": ("USD", "CAD", "AUD", "NZD", "SGD", "HKD", "MXN", "ARS", "CLP", "COP"),
@@ -42,7 +42,7 @@ _PREFIXES = {"t": "k", "k": "k", "m": "m", "mio": "m", "mrd": "bn"}
 # Not all currencies: `mars` is no million pesos.
 _PREFIXED = "[€$£]|EUR|USD|GBP|CHF|SEK|NOK|DKK|ISK|CZK|PLN|HUF|JPY"
 _SUFFIXES = {"k": "k", "m": "m", "mn": "m", "mm": "m", "bn": "bn"}
-_NAMES = {name.lower(): code for name, code in (SIGNS | WORDS).items()}
+_NAMES = {name.lower(): code for name, code in (SIGNS | WORDS | DOLLARS).items()}
 
 
 @dataclass(frozen=True)

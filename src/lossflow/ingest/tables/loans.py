@@ -140,6 +140,7 @@ def _type_cells(read: LoanTable) -> np.ndarray:
     for name, header in read.headers.items():
         key: Any = "weights" if name.startswith(WEIGHT) else name
         if kinds[name] == "text":
+            table.complain_of_unreadable(header, gaps_allowed=name not in ("obligor_id", "loan_id"))
             columns[name] = table.text(header)
         else:
             dash = None if name in ("pd", "lgd", "recovery") else "zero" if key == "weights" else "missing"

@@ -16,10 +16,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from lossflow.errors import Problem
+from lossflow.ingest.formats.cells import Shown, Unreadable
 from lossflow.ingest.formats.headers import header_unit
 from lossflow.ingest.formats.money import CURRENCY, currency_code
 from lossflow.ingest.formats.table import Table, row_list
-from lossflow.ingest.formats.workbooks import Percent
 from lossflow.models.core.arrays import Floats
 from lossflow.notes import reading
 from lossflow.schemas.inputs import Unit
@@ -45,7 +45,10 @@ _COULD_BE_THOUSANDS = r"^[-+]?[1-9]\d{0,2}\.\d{3}$"
 
 
 class Cell(NamedTuple):
-    """A cell's value if the decimal mark is a point, and if it is a comma; NaN where it cannot be."""
+    """A cell's value if the decimal mark is a point, and if it is a comma; NaN where it cannot be.
+
+    A `formatted` cell has its signs from a workbook's number format. A `merged` one repeats the cell above it.
+    """
 
     point: float = math.nan
     comma: float = math.nan
@@ -53,11 +56,16 @@ class Cell(NamedTuple):
     currency: str | None = None
     blank: bool = False
     dash: bool = False
+    formatted: bool = False
+    merged: bool = False
 
 
 def parse_cell(value: Any) -> Cell:
-    if isinstance(value, Percent):
-        return Cell(float(value), float(value), "fraction")
+    if isinstance(value, Shown):
+        currency = value.currency and currency_code(value.currency)
+        return Cell(float(value), float(value), value.unit, currency, formatted=True, merged=value.merged)
+    if isinstance(value, Unreadable):
+        return Cell(blank=True)
     if isinstance(value, int | float | Decimal | np.number) and not isinstance(value, bool):
         return Cell(float(value), float(value), blank=math.isnan(value))
     if value is None or value is pd.NA or str(value).lower() in MISSING:
@@ -154,6 +162,7 @@ class Numbers:
 
     def read(self, header: str, unit: Unit | None = None, setting: str = "`unit`", dash: str | None = None) -> Floats:
         column, kind = self.columns[header], self.kinds[header]
+        self.table.complain_of_unreadable(header)
         stated = (unit or header_unit(header)) if kind == "rate" else None
         if stated not in (None, "fraction") and unit is None:
             self._note(header, f"{stated}_by_header", f"In {stated.replace('_', ' ')}, by the header")
@@ -162,13 +171,17 @@ class Numbers:
         values = column.each("comma" if self._decimal_mark(header, stated) == "," else "point")
         units, dashes = column.each("unit", object), column.each("dash", bool)
         signed, currency = pd.notna(units), column.each("currency", object)
-        misfit = pd.notna(currency) if kind == "rate" else signed & (kind == "amount")
+        # A format that was dragged over a column of rates is no reason to doubt its numbers.
+        misfit = pd.notna(currency) & ~column.each("formatted", bool) if kind == "rate" else signed & (kind == "amount")
         unreadable = (np.isnan(values) & ~column.each("blank", bool) & ~dashes) | misfit
         for row, text in column.source[unreadable].items():
             self.table.complain(
                 [row], header, f"'{text}' is not a number as this column writes them", "Correct the cell"
             )
         values[unreadable] = np.nan
+        if kind == "amount":
+            self.table.complain_of_merged_amounts(header)
+            values[column.each("merged", bool)] = np.nan
         if pd.notna(currency).any():
             self.currencies[header] = currency
         bare = ~signed & (np.abs(values) > 0)
