@@ -196,8 +196,8 @@ def test_a_migration_takes_a_backup_and_is_all_or_nothing(run, workspace, monkey
         current,
         lambda connection: connection.execute("ALTER TABLE runs ADD note VARCHAR; SELECT error('halfway')"),
     )
-    with pytest.raises(duckdb.Error, match="halfway"):
-        lossflow.verify()
+    with pytest.raises(lossflow.StoreError, match="halfway"):
+        lossflow.sql("SELECT 1")
     monkeypatch.setitem(
         migrations.STEPS, current, lambda connection: connection.execute("ALTER TABLE runs ADD note VARCHAR")
     )

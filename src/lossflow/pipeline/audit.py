@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -18,7 +19,10 @@ from lossflow.pipeline.loading import open_store
 from lossflow.reports.summaries import Block
 from lossflow.store import verify as chain
 from lossflow.store.bundle import opened_bundle
-from lossflow.store.database import Store
+from lossflow.store.database import Session, Store
+
+# Most queries end sooner than a large store is copied. One that takes longer than this starts again on a copy.
+SECONDS_IN_PLACE = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +71,7 @@ def verify(workspace: Location | None = None, *, head: str | None = None) -> Ver
     -------
     Verification
     """
-    with opened(workspace) as store, store.session() as session:
+    with opened(workspace) as store, store.long_session() as session:
         found = chain.verify(session, head)
     return Verification(not found.problems, found.problems, found.records, found.head, found.excerpt)
 
@@ -87,11 +91,53 @@ def sql(query: str, workspace: Location | None = None) -> pd.DataFrame:
     -------
     DataFrame
     """
-    with open_store(workspace).session(sealed=True) as session:
-        try:
-            statements = duckdb.extract_statements(query)
-            if [statement.type for statement in statements] != [duckdb.StatementType.SELECT]:
-                raise InputError("only one SELECT is allowed", "The store is never changed by hand")
-            return session.frame(query)
-        except duckdb.Error as error:
-            raise InputError(str(error).strip().removesuffix("."), "`lossflow sql` alone lists the tables") from None
+    store = open_store(workspace)
+    try:
+        statements = duckdb.extract_statements(query)
+    except duckdb.Error as error:
+        raise _refusal(error) from None
+    if [statement.type for statement in statements] != [duckdb.StatementType.SELECT]:
+        raise InputError("only one SELECT is allowed", "The store is never changed by hand")
+    with suppress(_TooLongError), store.session(sealed=True) as session, _cut_short(session):
+        return _answer(session, query)
+    with store.long_session() as session:
+        return _answer(session, query)
+
+
+class _TooLongError(Exception):
+    """A query was stopped, to let go of the store."""
+
+
+@contextmanager
+def _cut_short(session: Session) -> Iterator[None]:
+    is_over = threading.Event()
+    was_cut = threading.Event()
+
+    def watch() -> None:
+        # DuckDB forgets an interruption that comes between two steps of a query, so it is repeated.
+        while not is_over.wait(SECONDS_IN_PLACE):
+            was_cut.set()
+            session.connection.interrupt()
+
+    watcher = threading.Thread(target=watch)
+    watcher.start()
+    try:
+        yield
+    except InputError:
+        if was_cut.is_set():
+            raise _TooLongError from None
+        raise
+    finally:
+        is_over.set()
+        watcher.join()
+
+
+def _answer(session: Session, query: str) -> pd.DataFrame:
+    try:
+        return session.frame(query)
+    except duckdb.Error as error:
+        raise _refusal(error) from None
+
+
+def _refusal(error: duckdb.Error) -> InputError:
+    return InputError(str(error).strip().removesuffix("."), "`lossflow sql` alone lists the tables")

@@ -1,16 +1,22 @@
 """Connections and appends.
 
 DuckDB lets one process hold the file, so every use is a short session under a lock, readers' too.
+Whatever takes long reads a private copy.
 """
 
 from __future__ import annotations
 
 import json
+import shutil
+import tempfile
 import time
+import weakref
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from functools import cached_property
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import duckdb
@@ -23,8 +29,9 @@ from lossflow.errors import InputError, StoreError
 from lossflow.records import Document
 from lossflow.store import migrations
 from lossflow.store.chain import GENESIS, fingerprint, record_hash
+from lossflow.store.locks import POLL_SECONDS, shared_lock
 from lossflow.store.tables import TABLES, create_statements
-from lossflow.workspace import Workspace
+from lossflow.workspace import Workspace, close_to_others
 
 Rows: TypeAlias = Sequence[Mapping[str, Any]] | pd.DataFrame | pa.Table
 CONFIG: dict[str, Any] = {
@@ -33,6 +40,9 @@ CONFIG: dict[str, Any] = {
     # Analysts' own SQL clients are often older than ours.
     "storage_compatibility_version": "v1.2.0",
 }
+SEALED: dict[str, Any] = {"enable_external_access": False, "lock_configuration": True}
+# A copy needs room for itself, for a migration's backup of it, and for what a large query spills to disk.
+ROOM_FOR_A_COPY = 3
 # Another lossflow process always lets go in the end; the longest write is that of ten million loans.
 OWN_LOCK_SECONDS = 1800
 
@@ -96,6 +106,13 @@ class Session:
             f"SELECT * EXCLUDE (record, position, row_check) FROM {table} WHERE record = ? ORDER BY position", record
         )
 
+    def head(self) -> Document | None:
+        """The latest record's number and hash. In a bundle, that of the store which it was taken from."""
+        return self.first(
+            """SELECT record, hash FROM records
+               WHERE record < ALL (SELECT record FROM records WHERE kind = 'excerpt') ORDER BY record DESC"""
+        )
+
     def append(self, kind: str, subject: str, tables: Mapping[str, Rows]) -> Document:
         """Add one record and its rows to the chain: all of it or none."""
         head = self.first("SELECT record, hash FROM records ORDER BY record DESC") or {"record": 0, "hash": GENESIS}
@@ -139,11 +156,19 @@ class Store:
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        """Reentrant within a thread. Faults of the disk or the database come out as `StoreError`."""
-        try:
-            lock = FileLock(self.workspace.scratch("") / "store.lock", OWN_LOCK_SECONDS, is_singleton=True)
-            with lock.acquire(poll_interval=0.01):
+        """For writing. Reentrant within a thread. Faults of the disk or the database come out as `StoreError`."""
+        if not self.workspace.is_writable:
+            raise StoreError(f"This account cannot write the workspace {self.workspace.root}, and may only review it.")
+        with self._explaining_faults():
+            self.workspace.scratch("")
+            lock = FileLock(self.workspace.lock, OWN_LOCK_SECONDS, is_singleton=True)
+            with lock.acquire(poll_interval=POLL_SECONDS):
                 yield
+
+    @contextmanager
+    def _explaining_faults(self) -> Iterator[None]:
+        try:
+            yield
         except Timeout:
             raise StoreBusyError(
                 f"Another lossflow process has held {self.workspace.database} for half an hour."
@@ -152,26 +177,88 @@ class Store:
             raise StoreError(f"The workspace {self.workspace.root} cannot be used: {error}") from error
 
     @contextmanager
-    def session(self, *, write: bool = False, sealed: bool = False) -> Iterator[Session]:
+    def unchanging(self, *, sealed: bool = False) -> Iterator[duckdb.DuckDBPyConnection]:
+        """Keep every writer out, and read the store in whichever format it has. This needs no right to write."""
+        with self._explaining_faults():
+            if not self.exists:
+                raise InputError(
+                    f"nothing is stored in {self.workspace.root}", "Run `lossflow calibrate`, or give --workspace"
+                )
+            lock = self.locked() if self.workspace.is_writable else shared_lock(self.workspace.lock, OWN_LOCK_SECONDS)
+            with lock, self._connect(read_only=True, **(SEALED if sealed else {})) as connection:
+                yield connection
+
+    def session(self, *, write: bool = False, sealed: bool = False) -> AbstractContextManager[Session]:
         """A `sealed` session reaches no other file, for SQL that a user typed."""
-        if not write and not self.exists:
-            raise InputError(
-                f"nothing is stored in {self.workspace.root}", "Run `lossflow calibrate`, or give --workspace"
-            )
+        return self._writing() if write else self._reading(sealed)
+
+    @contextmanager
+    def _writing(self) -> Iterator[Session]:
         with self.locked():
             if not self.exists:
                 self._create()
-            config = {"enable_external_access": False, "lock_configuration": True} if sealed else {}
-            # The format is read without write access, so that a newer store stays untouched.
-            with self._connect(read_only=True, **config) as connection:
-                version = migrations.stored_format(connection, self.workspace)
-                if version == migrations.FORMAT and not write:
-                    yield Session(connection, self.workspace)
-                    return
-            if version < migrations.FORMAT:
-                migrations.migrate(self.workspace, version, lambda: self._connect(read_only=False))
-            with self._connect(read_only=not write, **config) as connection:
+            self._migrate()
+            with self._connect(read_only=False) as connection:
                 yield Session(connection, self.workspace)
+
+    @contextmanager
+    def _reading(self, sealed: bool) -> Iterator[Session]:
+        with self.unchanging(sealed=sealed) as connection:
+            if migrations.stored_format(connection, self.workspace) == migrations.FORMAT:
+                yield Session(connection, self.workspace)
+                return
+        current = self if self.workspace.is_writable else self._copy_to_migrate
+        current._migrate()
+        with current.unchanging(sealed=sealed) as connection:
+            yield Session(connection, self.workspace)
+
+    def _migrate(self) -> None:
+        with self.locked():
+            # The format is read without write access, so that a newer store stays untouched.
+            with self._connect(read_only=True) as connection:
+                version = migrations.stored_format(connection, self.workspace)
+            if version == migrations.FORMAT:
+                return
+            self.workspace.make_folder(self.workspace.backups)
+            try:
+                migrations.migrate(self.workspace, version, lambda: self._connect(read_only=False))
+            except (duckdb.ProgrammingError, duckdb.DataError) as error:
+                raise StoreError(
+                    f"The store claims format {version}, but is not laid out so, and cannot be migrated: "
+                    f"{str(error).splitlines()[0]}"
+                ) from error
+
+    @cached_property
+    def _copy_to_migrate(self) -> Store:
+        """Stands in for an older store that this user cannot migrate. One serves all the sessions of a command."""
+        folder = tempfile.mkdtemp(prefix="lossflow-")
+        weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
+        with self.unchanging():
+            return self.copy_database(Path(folder))
+
+    def copy_database(self, folder: Path) -> Store:
+        """Call this while the store is `unchanging`, and last: to close the file gives up DuckDB's lock on it."""
+        database = self.workspace.database
+        # After a crash, the latest records are only in the write-ahead log.
+        for path in (database.with_name(f"{database.name}.wal"), database):
+            if path.exists():
+                shutil.copyfile(path, folder / path.name)
+        return Store(Workspace.at(folder))
+
+    @contextmanager
+    def long_session(self) -> Iterator[Session]:
+        """A sealed session on a private copy, so that it holds up nobody, and migrates nothing but the copy.
+
+        Where the temporary folder has no room for a copy, it reads the store itself, and writers wait.
+        """
+        with tempfile.TemporaryDirectory(prefix="lossflow-") as folder:
+            with self.unchanging() as connection:
+                # A store that is newer, or none at all, is refused under its own name and not its copy's.
+                migrations.stored_format(connection, self.workspace)
+                has_room = shutil.disk_usage(folder).free > ROOM_FOR_A_COPY * self.workspace.database.stat().st_size
+                store = self.copy_database(Path(folder)) if has_room else self
+            with store.session(sealed=True) as session:
+                yield Session(session.connection, self.workspace)
 
     def _connect(self, *, read_only: bool, **config: Any) -> duckdb.DuckDBPyConnection:
         deadline = time.monotonic() + self.wait_seconds
@@ -197,5 +284,7 @@ class Store:
                     ["BEGIN", *create_statements(), f"INSERT INTO store_format VALUES ({migrations.FORMAT})", "COMMIT"]
                 )
             )
+        for folder in (self.workspace.inbox, self.workspace.archive, self.workspace.reports):
+            self.workspace.make_folder(folder)
+        close_to_others(draft)
         draft.replace(self.workspace.database)
-        self.workspace.inbox.mkdir(exist_ok=True)

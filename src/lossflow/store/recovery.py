@@ -52,12 +52,12 @@ def _serialised(table: pa.Table) -> bytes:
     return bytes(sink.getvalue())
 
 
-def _waiting(store: Store | Session) -> list[Path]:
+def waiting_records(store: Store | Session) -> list[Path]:
     return sorted(store.workspace.scratch("waiting").glob("*.arrow"))
 
 
 def _append_waiting(session: Session) -> None:
-    for path in _waiting(session):
+    for path in waiting_records(session):
         parts: dict[str, bytes] = dict(
             zip(*pa.ipc.open_stream(path.read_bytes()).read_all().to_pydict().values(), strict=True)
         )
@@ -83,12 +83,15 @@ def _abandoned(store: Store) -> list[Path]:
 
 
 def recover(store: Store) -> None:
-    """Store what waited, and record as interrupted each attempt whose process is gone."""
-    if not store.exists:
+    """Store what waited, and record as interrupted each attempt whose process is gone.
+
+    A user who cannot write the workspace leaves that to the next one who can.
+    """
+    if not store.exists or not store.workspace.is_writable:
         return
     with store.locked():
         abandoned = _abandoned(store)
-        if not abandoned and not _waiting(store) and not any(store.workspace.scratch("staged").iterdir()):
+        if not abandoned and not waiting_records(store) and not any(store.workspace.scratch("staged").iterdir()):
             return
         with store.session(write=True) as session:
             _append_waiting(session)
