@@ -1,10 +1,12 @@
-"""What a stored column is, and the columns that several tables share."""
+"""What a stored column, table and view are, and the columns that several tables share."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from enum import StrEnum
 from typing import Literal
+
+import pyarrow as pa
 
 SqlType = Literal["VARCHAR", "DOUBLE", "BIGINT", "UINTEGER", "BOOLEAN", "BLOB"]
 
@@ -48,6 +50,46 @@ class Column:
         return replace(self, description=description)
 
 
+ARROW_TYPES = {
+    "VARCHAR": pa.large_string(),
+    "DOUBLE": pa.float64(),
+    "BIGINT": pa.int64(),
+    "BOOLEAN": pa.bool_(),
+    "BLOB": pa.large_binary(),
+}
+
+
+@dataclass(frozen=True)
+class Table:
+    """`fields` are the table's own columns, without the bookkeeping that ties a row to the chain."""
+
+    meaning: str
+    fields: tuple[Column, ...]
+
+    @property
+    def columns(self) -> dict[str, str]:
+        """Each column's SQL type."""
+        return {column.name: column.type for column in self.fields}
+
+    @property
+    def schema(self) -> pa.Schema:
+        return pa.schema({column.name: ARROW_TYPES[column.type] for column in self.fields})
+
+    def select(self, *names: str) -> tuple[Column, ...]:
+        """These columns, for a view that shows them unchanged."""
+        by_name = {column.name: column for column in self.fields}
+        return tuple(by_name[name] for name in names)
+
+
+@dataclass(frozen=True)
+class View:
+    """`fields` are the columns that `sql` gives."""
+
+    meaning: str
+    sql: str
+    fields: tuple[Column, ...]
+
+
 RECORD = Column("record", "BIGINT", "The number of the entry in `records` that wrote the row")
 # Every row that the chain covers ends with these.
 BOOKKEEPING = (
@@ -63,6 +105,7 @@ CALIBRATION_ID = Column(
     "calibration_id", "VARCHAR", "The calibration: `cal-`, its version, and the start of its fingerprint"
 )
 RUN_ID = Column("run_id", "VARCHAR", "The run: `run-`, the time at which it was stored, and a random suffix")
+EVENT_ID = Column("event_id", "VARCHAR", "The event")
 SUBJECT_ID = Column("subject_id", "VARCHAR", "The id of a run or of a calibration")
 
 ENGINE = Column("engine", "VARCHAR", "The engine that computed the figures")

@@ -7,8 +7,8 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 
-from lossflow.store.columns import BOOKKEEPING, UNIT_MEANINGS, Column
-from lossflow.store.tables import SYSTEM_TABLES, TABLES, VIEWS, Table, View
+from lossflow.store.columns import BOOKKEEPING, UNIT_MEANINGS, Column, Table, View
+from lossflow.store.tables import SYSTEM_TABLES, TABLES, VIEWS
 
 
 def _markdown_table(headers: Sequence[str], rows: Iterable[Sequence[str]]) -> str:

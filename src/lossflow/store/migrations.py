@@ -11,10 +11,24 @@ from collections.abc import Callable
 import duckdb
 
 from lossflow.errors import StoreError
+from lossflow.store.tables import create_table, create_view
 from lossflow.workspace import Workspace, write_whole
 
-FORMAT = 1
-STEPS: dict[int, Callable[[duckdb.DuckDBPyConnection], object]] = {}  # from this version to the next
+
+def _to_format_2(connection: duckdb.DuckDBPyConnection) -> None:
+    # ALTER TABLE would put the new column `selection` after the bookkeeping, unlike in a new store.
+    connection.execute("ALTER TABLE inputs RENAME TO earlier_inputs")
+    connection.execute(create_table("inputs"))
+    connection.execute("INSERT INTO inputs BY NAME SELECT * FROM earlier_inputs; DROP TABLE earlier_inputs")
+    for table in ("run_decisions", "rules", "signatures", "events", "deliveries"):
+        connection.execute(create_table(table))
+    for view in ("run_status", "official_figures"):
+        connection.execute(create_view(view))
+
+
+FORMAT = 2
+# From this version to the next.
+STEPS: dict[int, Callable[[duckdb.DuckDBPyConnection], object]] = {1: _to_format_2}
 
 
 def stored_format(connection: duckdb.DuckDBPyConnection, workspace: Workspace) -> int:

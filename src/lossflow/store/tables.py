@@ -7,9 +7,7 @@ Nothing is ever updated or deleted.
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
-
-import pyarrow as pa
+from dataclasses import replace
 
 from lossflow.store.columns import (
     ATTEMPT_ID,
@@ -20,6 +18,7 @@ from lossflow.store.columns import (
     EAD,
     ENGINE,
     ES,
+    EVENT_ID,
     EXPECTED_LOSS,
     FILE_ROW,
     LEVEL,
@@ -33,49 +32,12 @@ from lossflow.store.columns import (
     VAR,
     WARNINGS,
     Column,
+    Table,
     Unit,
+    View,
     standard_error,
 )
-
-ARROW_TYPES = {
-    "VARCHAR": pa.large_string(),
-    "DOUBLE": pa.float64(),
-    "BIGINT": pa.int64(),
-    "BOOLEAN": pa.bool_(),
-    "BLOB": pa.large_binary(),
-}
-
-
-@dataclass(frozen=True)
-class Table:
-    """`fields` are the table's own columns, without the bookkeeping that ties a row to the chain."""
-
-    meaning: str
-    fields: tuple[Column, ...]
-
-    @property
-    def columns(self) -> dict[str, str]:
-        """Each column's SQL type."""
-        return {column.name: column.type for column in self.fields}
-
-    @property
-    def schema(self) -> pa.Schema:
-        return pa.schema({column.name: ARROW_TYPES[column.type] for column in self.fields})
-
-    def select(self, *names: str) -> tuple[Column, ...]:
-        """These columns, for a view that shows them unchanged."""
-        by_name = {column.name: column for column in self.fields}
-        return tuple(by_name[name] for name in names)
-
-
-@dataclass(frozen=True)
-class View:
-    """`fields` are the columns that `sql` gives."""
-
-    meaning: str
-    sql: str
-    fields: tuple[Column, ...]
-
+from lossflow.store.governance_tables import GOVERNANCE_TABLES, GOVERNANCE_VIEWS
 
 # The tables whose rows the chain covers. In SQL, each ends with the columns of BOOKKEEPING.
 TABLES = {
@@ -120,6 +82,12 @@ TABLES = {
             ),
             Column("sha256", "VARCHAR", "Of the archived copy, which has this name in `archive/`", Unit.SHA256),
             Column("size", "BIGINT", "Of the archived copy", Unit.BYTES),
+            Column(
+                "selection",
+                "VARCHAR",
+                "What was asked of a database: `table` or `query`, then its name or text. Null otherwise, and in "
+                "rows of format 1",
+            ),
         ),
     ),
     "checks": Table(
@@ -316,6 +284,27 @@ TABLES = {
             Column("sha256", "VARCHAR", "Of the file. A report rewritten with other content adds a row", Unit.SHA256),
         ),
     ),
+    **GOVERNANCE_TABLES,
+    "events": Table(
+        "What the webhook is to be told. An event waits until one of its deliveries has succeeded",
+        (
+            EVENT_ID,
+            Column("occurred_at", "VARCHAR", "When it happened", Unit.TIME),
+            Column("name", "VARCHAR", "Its kind, such as `lossflow.run.failed`"),
+            Column("subject", "VARCHAR", "The run, calibration, attempt or file that it is about; null if none"),
+            Column("payload", "VARCHAR", "What is sent", Unit.JSON),
+            Column("webhook", "VARCHAR", "Where it is owed, with secrets masked. If null, it is never sent"),
+        ),
+    ),
+    "deliveries": Table(
+        "Each try at sending an event",
+        (
+            EVENT_ID,
+            Column("attempted_at", "VARCHAR", "When it was tried", Unit.TIME),
+            Column("delivered", "BOOLEAN", "Whether the webhook accepted it"),
+            Column("message", "VARCHAR", "Why it was not delivered"),
+        ),
+    ),
     "excerpts": Table(
         "In an exported bundle: the records whose rows it holds",
         (Column("kept", "BIGINT", "The number of such a record"),),
@@ -334,7 +323,8 @@ SYSTEM_TABLES = {
             Column(
                 "kind",
                 "VARCHAR",
-                "`attempt`, `inputs`, `checks`, `calibration`, `decision`, `run`, `report`, `outcome` or `excerpt`",
+                "`attempt`, `inputs`, `checks`, `calibration`, `decision`, `run`, `report`, `outcome`, `signature`, "
+                "`event`, `delivery` or `excerpt`",
             ),
             Column(
                 "subject",
@@ -395,6 +385,7 @@ VIEWS = {
             *TABLES["levels"].select("var", "es", "capital", "var_se", "es_se"),
         ),
     ),
+    **GOVERNANCE_VIEWS,
 }
 
 
@@ -402,10 +393,16 @@ def _definitions(columns: Iterable[Column], quote: str = "") -> str:
     return ", ".join(f"{quote}{column.name}{quote} {column.type}" for column in columns)
 
 
+def create_table(name: str) -> str:
+    # Quoted, since a name such as `grouping` is also a word of SQL.
+    own = _definitions(TABLES[name].fields, quote='"')
+    return f"CREATE TABLE {name} ({own}, {_definitions(BOOKKEEPING)})"
+
+
+def create_view(name: str) -> str:
+    return f"CREATE VIEW {name} AS {VIEWS[name].sql}"
+
+
 def create_statements() -> list[str]:
-    statements = [f"CREATE TABLE {name} ({_definitions(table.fields)})" for name, table in SYSTEM_TABLES.items()]
-    for name, table in TABLES.items():
-        # Quoted, since a name such as `grouping` is also a word of SQL.
-        own = _definitions(table.fields, quote='"')
-        statements.append(f"CREATE TABLE {name} ({own}, {_definitions(BOOKKEEPING)})")
-    return statements + [f"CREATE VIEW {name} AS {view.sql}" for name, view in VIEWS.items()]
+    system = [f"CREATE TABLE {name} ({_definitions(table.fields)})" for name, table in SYSTEM_TABLES.items()]
+    return [*system, *map(create_table, TABLES), *map(create_view, VIEWS)]
