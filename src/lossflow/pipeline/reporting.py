@@ -21,29 +21,35 @@ from lossflow.workspace import write_whole
 EXPORTED = ("group_contributions", "contributions", "loans")
 
 
-def write_run_report(store: Store, run: str) -> Path:
+def write_run_report(store: Store, run: str, target: Path | None = None) -> Path:
+    """With a `target`, the page goes there and the workspace stays untouched."""
     with store.session() as session:
         document = queries.run_document(session, run)
         rejected = _rejected(session.of_record("rejected_rows", document["record"]))
     if not rejected.empty:
-        write_whole(store.workspace.reports / f"{document['run_id']}-rejected.csv", exports.csv_bytes(rejected))
-    return _publish(store, document, document["run_id"], run_page(read_run(document)))
+        folder = target.parent if target else store.workspace.reports
+        write_whole(folder / f"{document['run_id']}-rejected.csv", exports.csv_bytes(rejected))
+    return _publish(store, document, document["run_id"], run_page(read_run(document)), target)
 
 
-def write_calibration_report(store: Store, calibration: str) -> Path:
+def write_calibration_report(store: Store, calibration: str, target: Path | None = None) -> Path:
+    """With a `target`, the page goes there and the workspace stays untouched."""
     with store.session() as session:
         document = queries.calibration_document(session, calibration)
     page = pages.page("calibration.html", calibration=read_calibration(document))
-    return _publish(store, document, document["calibration_id"], page)
+    return _publish(store, document, document["calibration_id"], page, target)
 
 
-def _publish(store: Store, document: queries.Document, subject: str, page: str) -> Path:
+def _publish(store: Store, document: queries.Document, subject: str, page: str, target: Path | None) -> Path:
     """The checksum is recorded first, so that no report exists which the chain does not know."""
+    if target is not None:
+        write_whole(target, page.encode())
+        return target
     path = store.workspace.reports / f"{subject}.html"
     content = page.encode()
     report = {"path": f"reports/{path.name}", "sha256": hashlib.sha256(content).hexdigest()}
     with store.session(write=True) as session:
-        if report not in document["reports"]:
+        if document["reports"][-1:] != [report]:
             session.append("report", subject, {"reports": [{"subject_id": subject, **report}]})
         write_whole(path, content)
     write_index(store)
