@@ -57,7 +57,7 @@ GOVERNANCE_TABLES = {
 # lossflow 0.1 left marks such as `_v2` in the names that it took from files. These are the marks that
 # `ingest.tables.naming` drops. They are repeated because a view is part of the format, and must not change with it.
 _VERSION_MARKS = (
-    r"(?i)^(copy of )+|([-_ .]*\(\d+\)|[-_ .]+((v|ver|version|rev)[-_ .]?\d+(\.\d+)*"
+    r"(?i)^(copy of )+|([-_ .]*\(\d+\)|(^|[-_ .]+)((v|ver|version|rev)[-_ .]?\d+(\.\d+)*"
     r"|(final|draft|restated|restatement|revised|corrected|amended|updated|resubmitted|rerun|copy)([-_ ]?\d+)?))+$"
 )
 
@@ -69,7 +69,7 @@ _RUN_STATUS = f"""
                CASE WHEN d.decision = 'signed off' THEN d.record END AS sign_off_record,
                coalesce(CASE WHEN json_valid(a.settings) THEN json_extract_string(a.settings, '$.portfolio.name') END,
                         nullif(regexp_replace(r.portfolio, '{_VERSION_MARKS}', '', 'g'), ''),
-                        r.portfolio) AS portfolio
+                        'portfolio') AS portfolio
         FROM runs r LEFT JOIN attempts a USING (attempt_id) LEFT JOIN latest_decisions d USING (run_id)
     ), official AS (
         SELECT portfolio, as_of, run_id, record, sign_off_record FROM decided
