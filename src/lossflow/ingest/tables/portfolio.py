@@ -170,10 +170,14 @@ class Portfolio:
         headers = [name for name in self.loans if header_key(name) == DURATION or name.lower().startswith(VALUE)]
         return {header: values for header in headers if (values := self.numbers(header)) is not None}
 
-    def book_for_migration(self, listed_ratings: Sequence[str]) -> Book:
-        """The book with those columns among its loans' terms. The matrix's order may tell an obligor's worst rating."""
+    def book_with_values(self) -> Book:
+        """The book with those columns among its loans' terms."""
         terms = {value_term(header): values for header, values in self.value_columns().items()}
-        book = replace(self.book, loans=replace(self.book.loans, terms=self.book.loans.terms | terms))
+        return replace(self.book, loans=replace(self.book.loans, terms=self.book.loans.terms | terms))
+
+    def book_for_migration(self, listed_ratings: Sequence[str]) -> Book:
+        """The book with its loans' values. The matrix's order may tell an obligor's worst rating."""
+        book = self.book_with_values()
         if book.rating is None or len(book) == len(self.loans):
             return book
         worst = worst_rated_loans(self.stated_loans, book.loans.obligor, self.rating_scale, listed_ratings)
