@@ -1,23 +1,34 @@
 """Keeps passwords out of logs, the store, reports and Prefect's records.
 
-A URL is masked where it enters, and only the masked form travels. The real one stays in this process.
+A URL is masked where it enters, and only the masked form travels. The real one stays in this process. Two URLs may
+differ in nothing but a secret, so each mask carries a tag. It is random, since a hash would let a weak password be
+guessed. Messages drop the tags, and the store numbers them.
 """
 
 from __future__ import annotations
 
 import os
 import re
-from urllib.parse import unquote
+from collections.abc import Mapping
+from secrets import token_hex
+from typing import Any
+from urllib.parse import quote, unquote
 
 from lossflow.errors import InputError
 
 MASK = "***"
+# Enough that two URLs never draw the same tag.
+TAG_BYTES = 6
+_KEY = r"[?&;][\w-]*(?:password|passwd|pwd|secret|token|key|sig|signature|odbc_connect)="
+# A typed password may hold anything, so this masks up to the last `@`, and at times too much.
 _SECRET = re.compile(
-    r"^(?P<user>[\w+.-]+://[^:/]*:)(?P<password>.*)(?=@[^@]*$)"
-    r"|(?P<key>[?&;][\w-]*(?:password|passwd|pwd|secret|token|key|sig|signature|odbc_connect)=)(?P<value>[^&;]*)",
-    re.IGNORECASE,
+    rf"^(?P<user>[\w+.-]+://[^:/]*:)(?P<password>.*)(?=@[^@]*$)|(?P<key>{_KEY})(?P<value>[^&;]*)", re.IGNORECASE
 )
+_PLACE_OF_SECRET = re.compile(rf"^[\w+.-]+://[^:/]*:[^/@]*@|{_KEY}[^&;]*", re.IGNORECASE)
+_ANY_MASK = re.compile(r"\*\*\*(?:~[0-9a-f]+)?")
+_TAGGED_MASK = re.compile(r"\*\*\*~[0-9a-f]+")
 _VARIABLE = re.compile(r"\$\{(\w+)\}")
+_tags: dict[str, str] = {}
 _real_urls: dict[str, str] = {}
 _secrets: set[str] = set()
 
@@ -26,55 +37,107 @@ def is_url(location: str) -> bool:
     return re.match(r"[A-Za-z][\w+.-]+://", location) is not None
 
 
-def masked_webhook(url: str) -> str:
-    """Chat services put the secret in the path, so only the host stays."""
-    found = re.match(r"(\w+://)(?:[^/]*@)?([^/?]*)(.*)", url)
-    if found is None or _VARIABLE.search(url) or found[3] == f"/{MASK}":
-        return url
-    shown = f"{found[1]}{found[2]}/{MASK}"
-    _real_urls[shown] = url
-    return shown
+def _own_mask(url: str) -> str:
+    return f"{MASK}~{_tags.setdefault(url, token_hex(TAG_BYTES))}"
 
 
-def _mask(match: re.Match[str]) -> str:
-    secret = match["password"] or match["value"] or ""
-    if not secret or secret == MASK or _VARIABLE.fullmatch(secret):
-        return match[0]
-    _secrets.update((secret, unquote(secret)))
-    return f"{match['user'] or match['key']}{MASK}"
+def _with_mask(url: str, mask: str) -> str:
+    def hide(match: re.Match[str]) -> str:
+        secret = match["password"] or match["value"]
+        if not secret or _ANY_MASK.fullmatch(secret) or _VARIABLE.fullmatch(secret):
+            return match[0]
+        _secrets.update((secret, unquote(secret)))
+        return f"{match['user'] or match['key']}{mask}"
+
+    return _SECRET.sub(hide, url)
 
 
 def masked(location: str) -> str:
     """Mask a URL's password and keys. A `${VARIABLE}` is no secret, and stays."""
-    shown = _SECRET.sub(_mask, location) if is_url(location) else location
-    if shown != location:
-        _real_urls[shown] = location
-    return shown
+    if not is_url(location) or _with_mask(location, MASK) == location:
+        return location
+    hidden = _with_mask(location, _own_mask(location))
+    _real_urls[hidden] = location
+    return hidden
+
+
+def masked_webhook(url: str) -> str:
+    """Chat services put the secret in the path, so only the host stays."""
+    found = re.match(r"(\w+://)(?:[^/]*@)?([^/?]*)/?(.*)", url)
+    if found is None or _VARIABLE.search(url) or _ANY_MASK.fullmatch(found[3]):
+        return url
+    hidden = f"{found[1]}{found[2]}/{_own_mask(url)}"
+    _real_urls[hidden] = url
+    return hidden
+
+
+def shown(text: str) -> str:
+    """With plain masks, as messages give them."""
+    return _TAGGED_MASK.sub(MASK, text)
+
+
+class MaskNumbers:
+    """Masks as one attempt stores them: plain, but `***~2` for a second URL that would look like the first."""
+
+    def __init__(self) -> None:
+        self._alike: dict[str, list[str]] = {}
+
+    def applied(self, value: Any) -> Any:
+        """A location, or a document that holds some."""
+        if isinstance(value, Mapping):
+            return {key: self.applied(item) for key, item in value.items()}
+        if isinstance(value, list | tuple):
+            return [self.applied(item) for item in value]
+        if not isinstance(value, str) or not is_url(value) or not _ANY_MASK.search(value):
+            return value
+        alike = self._alike.setdefault(shown(value), [])
+        if value not in alike:
+            alike.append(value)
+        number = alike.index(value) + 1
+        return _ANY_MASK.sub(MASK if number == 1 else f"{MASK}~{number}", value)
 
 
 def revealed(location: str) -> str:
     """The URL to connect to, with `${VARIABLE}` taken from the environment."""
+    if location not in _real_urls and _ANY_MASK.search(location):
+        remedy = "Give the URL in full, or with a ${VARIABLE} in place of the secret"
+        raise InputError("its secret was masked, and is kept nowhere", remedy, source=shown(location))
 
-    def expand(match: re.Match[str]) -> str:
-        if match[1] not in os.environ:
-            raise InputError(f"the environment variable {match[1]} is not set", source=location)
-        _secrets.add(os.environ[match[1]])
-        return os.environ[match[1]]
+    def value_of(variable: re.Match[str]) -> str:
+        if variable[1] not in os.environ:
+            raise InputError(f"the environment variable {variable[1]} is not set", "Set it", source=shown(location))
+        value = os.environ[variable[1]]
+        _secrets.update((value, unquote(value), _escaped(value)))
+        return value
 
-    return _VARIABLE.sub(expand, _real_urls.get(location, location))
+    def with_escaped_values(place: re.Match[str]) -> str:
+        return _VARIABLE.sub(lambda variable: _escaped(value_of(variable)), place[0])
+
+    # Elsewhere a variable may stand for a host and port, a path or a whole URL, whose signs must keep their meaning.
+    return _VARIABLE.sub(value_of, _PLACE_OF_SECRET.sub(with_escaped_values, _real_urls.get(location, location)))
+
+
+def _escaped(secret: str) -> str:
+    """As a URL must hold it. lossflow 0.1 needed it escaped beforehand, and such a value stays as it is."""
+    has_only_escapes = re.fullmatch(r"([^%@]*%[0-9a-fA-F]{2})+[^%@]*", secret) and "\ufffd" not in unquote(secret)
+    return quote(secret, safe="%+" if has_only_escapes else "", errors="surrogateescape")
 
 
 def without_url_secrets(content: bytes) -> bytes:
     """A settings or parameter file as it is archived, with the secrets in its URLs masked, in comments too."""
     urls = re.findall(r"[\w+.-]+://[^\s\"',\]]+", content.replace(b"\0", b"").decode(errors="ignore"))
-    for shown, real in [*_real_urls.items(), *((_SECRET.sub(_mask, url), url) for url in urls)]:
+    masks = {url: hidden for url in urls if (hidden := _with_mask(url, MASK)) != url}
+    known = {real: shown(hidden) for hidden, real in _real_urls.copy().items()}
+    # The longest first: where one URL starts with another, the end of its secret would be left.
+    for real, hidden in sorted((masks | known).items(), key=lambda pair: len(pair[0]), reverse=True):
         for encoding in ("utf-8", "utf-16-le", "utf-16-be"):
-            content = content.replace(real.encode(encoding), shown.encode(encoding))
-    return content
+            content = content.replace(real.encode(encoding), hidden.encode(encoding))
+    return re.sub(_TAGGED_MASK.pattern.encode(), MASK.encode(), content)
 
 
 def scrubbed(text: str) -> str:
     """Another library's message without any secret seen so far."""
-    for secret in sorted(filter(None, _secrets), key=len, reverse=True):
+    text = shown(text)
+    for secret in sorted(filter(None, _secrets.copy()), key=len, reverse=True):
         text = text.replace(secret, MASK)
     return text
