@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import getpass
-import hashlib
 import os
 import platform
 import secrets
@@ -19,13 +17,15 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import psutil
 
 from lossflow.analysis.settings import Config, FoundSettings, find_settings
 from lossflow.errors import InputError, LossflowError, StoreError
-from lossflow.ingest.sources.opening import Sources
-from lossflow.ingest.sources.secrets import scrubbed, without_url_secrets
+from lossflow.ingest.sources.opening import Request, Source, Sources
+from lossflow.ingest.sources.secrets import MaskNumbers, scrubbed, without_url_secrets
 from lossflow.notes import Notes
-from lossflow.records import plain
+from lossflow.pipeline.source_code import code_checksum
+from lossflow.records import Document, plain
 from lossflow.schemas.gates import Outcome
 from lossflow.schemas.settings import Settings
 from lossflow.store.database import Rows, Store, StoreBusyError, now
@@ -53,23 +53,17 @@ def new_id(prefix: str) -> str:
 
 
 def current_user() -> str:
-    try:
-        return f"{getpass.getuser()}@{socket.gethostname()}"
-    except (KeyError, OSError):
-        return f"unknown@{socket.gethostname()}"
+    """The account that runs this process, as the system knows it. Anybody can set LOGNAME or USER."""
+    return f"{psutil.Process().username()}@{socket.gethostname()}"
 
 
 @cache
 def environment() -> dict[str, str]:
     """What decides the bits of a result. `code` is a checksum of lossflow's own source."""
-    root, code = Path(__file__).parents[1], hashlib.sha256()
-    for package in ("analysis", "calibration", "ingest", "models", "operations", "pipeline", "schemas"):
-        for path in sorted((root / package).rglob("*.py")):
-            code.update(path.read_bytes().replace(b"\r\n", b"\n"))
     vectors = np.show_config(mode="dicts").get("SIMD Extensions", {}).get("found", [])
     return {
         "lossflow": __version__,
-        "code": code.hexdigest(),
+        "code": code_checksum(),
         "python": platform.python_version(),
         "platform": " ".join([platform.system(), platform.machine(), *platform.libc_ver(), *vectors]),
         **{name: metadata.version(name) for name in LIBRARIES},
@@ -89,7 +83,8 @@ class Attempt:
         self.sources = sources
         self.notes = notes
         self.subject: str | None = None
-        self._archived: set[tuple[str, str]] = set()
+        self.masks = MaskNumbers()
+        self._archived: set[Request] = set()
         self._busy = False
         self.interrupted = threading.Event()
 
@@ -102,24 +97,26 @@ class Attempt:
         return not self._busy
 
     def archive_inputs(self) -> None:
-        opened = [
-            replace(s, content=without_url_secrets(s.content)) if s.role in DOCUMENTS else s
-            for s in self.sources.opened
-        ]
-        new = {(s.location, s.sha256): s for s in opened if (s.location, s.sha256) not in self._archived}
+        """Keep what was opened since the last call."""
+        new = {
+            source.request: _as_archived(source)
+            for source in self.sources.opened
+            if source.request not in self._archived
+        }
         if new:
-            rows = [
-                {
-                    "attempt_id": self.id,
-                    "role": s.role,
-                    "location": s.location,
-                    "sha256": s.sha256,
-                    "size": len(s.content),
-                }
-                for s in new.values()
-            ]
+            rows = [self._input_row(source) for source in new.values()]
             self.record("inputs", self.id, {"inputs": rows}, {source.sha256: source.content for source in new.values()})
             self._archived |= set(new)
+
+    def _input_row(self, source: Source) -> Document:
+        return {
+            "attempt_id": self.id,
+            "role": source.role,
+            "location": self.masks.applied(source.location),
+            "selection": source.selection,
+            "sha256": source.sha256,
+            "size": len(source.content),
+        }
 
     def record_checks(self, outcomes: Sequence[Outcome]) -> None:
         if outcomes:
@@ -137,6 +134,10 @@ class Attempt:
             "ended_at": now(),
         }
         self.record("outcome", self.id, {"outcomes": [outcome]})
+
+
+def _as_archived(source: Source) -> Source:
+    return replace(source, content=without_url_secrets(source.content)) if source.role in DOCUMENTS else source
 
 
 def status_of(error: BaseException) -> str:
@@ -167,9 +168,9 @@ def attempting(
         "flow": flow,
         "started_at": now(),
         "started_by": f"{current_user()} (process {os.getpid()})",
-        "settings": None if refusal else settings.model_dump(mode="json"),
+        **attempt.masks.applied(start),
+        "settings": None if refusal else attempt.masks.applied(settings.model_dump(mode="json")),
         "environment": environment(),
-        **start,
     }
     with attempt.store.locked():
         running = running_lock(attempt.store, attempt.id)

@@ -25,6 +25,7 @@ from lossflow.models.core.parameters import Parameters
 from lossflow.models.core.resamples import Resamples
 from lossflow.notes import Note, Notes, as_notes, notes_from, warning
 from lossflow.pipeline.corrections import corrections_since
+from lossflow.pipeline.early_inputs import confused_urls
 from lossflow.records import Document
 from lossflow.schemas.settings import Settings
 from lossflow.store import queries
@@ -70,8 +71,11 @@ def calibrated_basis(store: Store, wanted: str | None, snapshot: Table, settings
     as_of = snapshot_date(snapshot, settings.portfolio)
     found = _usable_calibration(store, wanted, settings.calibration.name, as_of)
     parameters, parameter_notes = read_settled_parameters(found["parameters"], settings, sources)
+    with store.session() as session:
+        attempt = queries.attempt_document(session, found["attempt_id"])
     notes = (
         *_standing(found, as_of, settings.calibration.stale_months),
+        *confused_urls(attempt, f"Calibration {found['calibration_id']}"),
         *parameter_notes,
         *(note.about(CALIBRATION) for note in calibration_notes(found)),
     )
@@ -173,7 +177,7 @@ def stored_position(store: Store, run: str) -> Position:
         found = queries.find_run(session, run)
         attempt = queries.attempt_document(session, found["attempt_id"])
         archived = archived_inputs(session, found["attempt_id"])
-        notes = _stored_notes(session, found)
+        notes = (*_stored_notes(session, found), *confused_urls(attempt, f"Run {found['run_id']}"))
     settings = Settings.model_validate(attempt["settings"])
     sources = Sources(settings.input_limits, archived)
     parameters = Parameters.model_validate(found["parameters"])

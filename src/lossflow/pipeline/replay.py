@@ -25,6 +25,7 @@ from lossflow.models.core.results import Result
 from lossflow.pipeline.attempts import environment
 from lossflow.pipeline.audit import opened
 from lossflow.pipeline.corrections import corrections_since
+from lossflow.pipeline.early_inputs import history_files, with_deals_told_apart
 from lossflow.pipeline.loading import resamples_of, stored_position
 from lossflow.pipeline.running import contribution_tables
 from lossflow.pipeline.sections import SECTIONS, Content, RunInputs, read_sections
@@ -182,8 +183,10 @@ def _replay_run(store: Store, position: Position, stored: Document, calibration:
     results = [position.calc(result["engine"], contributions=True) for result in stored["results"]]
     tables = contribution_tables(results)
     with store.session() as session:
-        sources = Sources(position.settings.input_limits, archived_inputs(session, stored["attempt_id"]))
+        archived = archived_inputs(session, stored["attempt_id"])
         stored_tables = {name: session.of_record(name, stored["record"]) for name in tables}
+    archived = with_deals_told_apart(archived, position, stored["sections"].get("deals", ()))
+    sources = Sources(position.settings.input_limits, archived)
     inputs = RunInputs(position, sources, store, resamples_of(calibration) if calibration else None)
     # A section that the run's release did not have is not asked of it.
     replayed = [section for section in SECTIONS if section.replayed and section.name in stored["sections"]]
@@ -213,8 +216,7 @@ def _replay_calibration(store: Store, calibration: Document) -> _Comparison:
         attempt = queries.attempt_document(session, calibration["attempt_id"])
         archived = archived_inputs(session, calibration["attempt_id"])
     settings = Settings.model_validate(attempt["settings"])
-    # A folder is replayed as the files that it then held.
-    files = [given["location"] for given in attempt["inputs"] if given["role"] == "history"]
+    files = history_files(attempt)
     evidence = read_evidence(files, settings.history, settings.calibration, Sources(settings.input_limits, archived))
     again = estimate(evidence, settings.calibration).parameters.to_dict()
     moved = list(_differences(calibration["parameters"], again, "calibration"))

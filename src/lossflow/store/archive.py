@@ -11,6 +11,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from lossflow.errors import StoreError
+from lossflow.ingest.sources.opening import Source
 from lossflow.store.database import Session
 from lossflow.workspace import Workspace, write_whole
 
@@ -37,14 +38,15 @@ def settle(session: Session) -> None:
             staged.unlink()
 
 
-def archived_inputs(session: Session, attempt_id: str) -> dict[str, bytes]:
-    """What an attempt read, by location."""
-    contents = {}
-    for row in session.rows("SELECT location, sha256 FROM inputs WHERE attempt_id = ?", attempt_id):
+def archived_inputs(session: Session, attempt_id: str) -> list[Source]:
+    """What an attempt read, in the order of its reading."""
+    sources = []
+    for row in session.rows("SELECT * FROM inputs WHERE attempt_id = ? ORDER BY record, position", attempt_id):
         path = archived_path(session.workspace, row["sha256"])
         if not path.exists() or hashlib.sha256(content := path.read_bytes()).hexdigest() != row["sha256"]:
             raise StoreError(
                 f"The archived copy of {row['location']} is missing or changed. Run `lossflow audit verify`."
             )
-        contents[row["location"]] = content
-    return contents
+        # A store in format 1 that cannot be written is read as it is, and has no such column.
+        sources.append(Source(row["role"], row["location"], content, row.get("selection")))
+    return sources
