@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from datetime import date
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from lossflow.models.core.parameters import Fraction, Positive, Strict
 from lossflow.schemas.control import Control
@@ -55,6 +55,25 @@ class TableFile(Reading):
     )
 
 
+Headers = str | Annotated[tuple[str, ...], Field(min_length=1)]
+
+
+class JoinedTable(Reading):
+    """A second table whose columns each loan gets by key."""
+
+    path: str = Field(description="File or URL; a relative path starts at the file that names it")
+    key: Headers = Field(description="The portfolio's column to match on, or a list of them")
+    their_key: Headers | None = Field(None, description="The same in this table, if its header differs")
+    take: tuple[str, ...] = Field((), description="The columns to join; all that the portfolio lacks if empty")
+
+    @model_validator(mode="after")
+    def _keys_pair_up(self) -> Self:
+        counts = {1 if isinstance(key, str) else len(key) for key in (self.key, self.their_key or self.key)}
+        if len(counts) > 1:
+            raise ValueError("key and their_key must name as many columns")
+        return self
+
+
 if TYPE_CHECKING:
     PortfolioColumn = str
     RateColumn = str
@@ -69,6 +88,10 @@ class PortfolioSettings(Reading):
     columns: dict[PortfolioColumn, str | tuple[str, ...]] = Field(
         default_factory=dict, description="Your header for each column. A list crosses columns: industry × region"
     )
+    ignore: tuple[str, ...] = Field((), description="Columns not to read, such as one that is taken for another")
+    join: tuple[JoinedTable, ...] = Field((), description="Such as [{path: ratings.csv, key: obligor_id}]")
+    obligor_per_row: bool = Field(False, description="Each row is an obligor, and no column is taken for its id")
+    ids_are_exact: bool = Field(False, description="Ids of over 15 digits that all end in zeros were not rounded")
     weights: tuple[str, ...] = Field((), description="Columns of sector weights whose headers lack `w_`")
     units: dict[RateColumn, Unit] = Field(
         default_factory=dict, description="Unit of a column whose cells and header show none"
@@ -79,6 +102,7 @@ class PortfolioSettings(Reading):
     exclude: dict[str, tuple[str, ...]] = Field(
         default_factory=dict, description="Rows to leave out, by column and value"
     )
+    totals: tuple[str, ...] = Field((), description="Labels of rows that are totals, whatever they hold")
     not_totals: tuple[str, ...] = Field((), description="Obligors whose names read as total rows")
     sector_map: dict[str, str] = Field(default_factory=dict, description="Your sector to the calibration's")
     ratings: dict[str, Fraction] = Field(default_factory=dict, description="PD of each rating")
@@ -88,6 +112,7 @@ class PortfolioSettings(Reading):
         description="Your rating to the transition matrix's, or to the scale's where the scale lacks it",
     )
     currency: str | None = Field(None, description="Reporting currency")
+    amount_unit: str | None = Field(None, description="Currency and scale of EAD in place of its header's: EUR m")
     fx_rates: dict[str, Positive] = Field(
         default_factory=dict, description="Reporting currency for one unit of each other"
     )
@@ -105,6 +130,12 @@ class PortfolioSettings(Reading):
     quarantine: Annotated[float, Field(ge=0, lt=1)] = Field(
         0, description="Share of exposure that bad rows may take out"
     )
+
+    @model_validator(mode="after")
+    def _has_one_source_of_ids(self) -> Self:
+        if self.obligor_per_row and "obligor_id" in {*self.columns, *self.fill}:
+            raise ValueError("obligor_per_row leaves no room for an obligor_id under columns or fill")
+        return self
 
 
 class HistorySettings(Reading):

@@ -24,7 +24,8 @@ class Column:
 
     `aliases` are tiers of other headers: the first tier that a file uses decides. `choices` are the only texts
     allowed, and a blank takes the first. A column `of_obligor` must agree between an obligor's loans. A `term`
-    reaches the engines as `book.loans.terms[name]`: its numbers, or each text's place among the choices.
+    reaches the engines as `book.loans.terms[name]`: its numbers, or each text's place among the choices. An `own`
+    column says which loan a row is, and is not looked for in a joined table.
     """
 
     kind: Literal["text", "amount", "rate", "number"]
@@ -35,6 +36,7 @@ class Column:
     choices: tuple[str, ...] = ()
     of_obligor: bool = False
     term: bool = False
+    own: bool = False
 
 
 LOAN_COLUMNS = {
@@ -48,10 +50,17 @@ LOAN_COLUMNS = {
             "id",
             "name, obligor name, counterparty name, borrower name, customer name",
         ),
+        own=True,
     ),
-    "loan_id": Column("text", "Must not repeat", aliases=("facility id, contract id, loan number, loan, facility",)),
+    "loan_id": Column(
+        "text", "Must not repeat", aliases=("facility id, contract id, loan number, loan, facility",), own=True
+    ),
     "ead": Column(
-        "amount", "Exposure at default", True, aliases=("exposure at default", "exposure, outstanding, balance")
+        "amount",
+        "Exposure at default",
+        True,
+        aliases=("exposure at default", "exposure, outstanding, balance"),
+        own=True,
     ),
     "lgd": Column("rate", "Mean loss given default", True, (0, 1), ("loss given default",)),
     "recovery": Column("rate", "1 − LGD, in place of `lgd`", bounds=(0, 1), aliases=("recovery rate, rr",)),
@@ -63,8 +72,8 @@ LOAN_COLUMNS = {
     "collateral": Column("text", "Collateral type; blank for none", aliases=("collateral type",)),
     "lgd_volatility": Column("rate", "Deviation of the loan's own LGD over its mean", bounds=(0, 5)),
     "asset_correlation": Column("rate", "In place of the sector's", bounds=(0, 1), of_obligor=True),
-    "as_of": Column("text", "Date of the snapshot", aliases=("as of date, reporting date, snapshot date",)),
-    "currency": Column("text", "Currency of `ead`", aliases=("ccy, currency code",)),
+    "as_of": Column("text", "Date of the snapshot", aliases=("as of date, reporting date, snapshot date",), own=True),
+    "currency": Column("text", "Currency of `ead`", aliases=("ccy, currency code",), own=True),
     "maturity_years": Column("number", "For IRB capital; 2.5 if absent", term=True),
     "irb_class": Column(
         "text", "corporate (default), mortgage, revolving or other_retail", choices=IRB_CLASSES, term=True
@@ -81,9 +90,14 @@ def contract(name: str) -> Column | None:
     return LOADING_COLUMN if name.startswith(LOADING) else LOAN_COLUMNS.get(name)
 
 
+def unit_key(name: str) -> str:
+    """A column's key under the setting `units`, where all weights share one."""
+    return "weights" if name.startswith(WEIGHT) else name
+
+
 @dataclass(frozen=True)
 class Breach:
-    """A cell that breaks its contract. `rule` is `blank`, `range`, `repeated` or `weights`."""
+    """A cell that breaks its contract. `rule` is `blank`, `range` or `weights`."""
 
     row: int
     column: str
@@ -91,17 +105,17 @@ class Breach:
     value: Any
 
 
-def breaches(frame: pd.DataFrame, columns: Mapping[str, Column], unique: str | None = None) -> Iterator[Breach]:
+def breaches(frame: pd.DataFrame, columns: Mapping[str, Column]) -> Iterator[Breach]:
     """Every breach at once. The frame's index holds the row numbers."""
     import pandera.pandas as pa
 
-    def checks(name: str, column: Column) -> list[pa.Check]:
+    def checks(column: Column) -> list[pa.Check]:
         if column.kind != "text":
             low, high = column.bounds
             return [pa.Check(lambda x: x.isna() | x.between(low, min(high, 1e100)), error="range", ignore_na=False)]
-        return [pa.Check(lambda x: ~x.duplicated(keep=False), error="repeated")] if name == unique else []
+        return []
 
-    declared = {name: pa.Column(None, checks(name, c), nullable=not c.required) for name, c in columns.items()}
+    declared = {name: pa.Column(None, checks(c), nullable=not c.required) for name, c in columns.items()}
     weights = [name for name in columns if name.startswith(WEIGHT)]
     if weights:
         frame = frame.assign(**{f"{WEIGHT}*": frame[weights].sum(axis=1)})

@@ -78,7 +78,15 @@ class Position(Summarised):
 
     @property
     def notes(self) -> Notes:
-        return distinct(self.own_notes, self.portfolio.notes)
+        return distinct(self.own_notes, self.portfolio.notes, self._value_readings)
+
+    @cached_property
+    def _value_readings(self) -> Notes:
+        """The columns that value loans are read only where ratings can migrate."""
+        readings: list[Note] = []
+        if self.parameters.migration:
+            self.portfolio.value_columns(readings)
+        return tuple(readings)
 
     def with_notes(self, notes: Iterable[Note]) -> Position:
         own = distinct(self.own_notes, notes)

@@ -15,6 +15,7 @@ from lossflow.analysis.bridge import Bridge, refuse_ratings_without_rows
 from lossflow.analysis.calculation import Calculation, Position
 from lossflow.analysis.shortcuts import headline_was_changed
 from lossflow.errors import InputError
+from lossflow.ingest.formats.money import AmountUnit
 from lossflow.models.core import wording
 from lossflow.models.core.arrays import Floats
 from lossflow.models.core.results import Result
@@ -144,7 +145,10 @@ def compare(before: Position, after: Position, *, engine: str | None = None, lev
         capital=capital,
         headline_engines=None if first.engine == last.engine else (first.engine, last.engine),
         notes=distinct(
-            notes, new_kinds(notes_between, notes, "a book in between"), _noise(capital, old, new, at_level)
+            notes,
+            new_kinds(notes_between, notes, "a book in between"),
+            _noise(capital, old, new, at_level),
+            _pairing(before, after),
         ),
     )
 
@@ -159,6 +163,21 @@ def _noise(capital: Movement, old: Result, new: Result, level: float) -> Iterato
             f"Simulation gives each part of capital a standard error of up to {wording.about(error)}, so these may "
             f"be noise: {', '.join(in_doubt)}. A finer precision shrinks it.",
         )
+
+
+def _pairing(before: Position, after: Position) -> Iterator[Note]:
+    """What two files may not have in common, though the split takes it so."""
+    books = (before.portfolio, after.portfolio)
+    scales = [AmountUnit.of_label(book.currency).scale for book in books]
+    if scales[0] != scales[1]:
+        unit = books[0].currency or books[1].currency
+        message = f"One snapshot is in {unit} and the other names no unit; they are compared as they stand."
+        yield warning("units_may_differ", f"{message} portfolio.amount_unit states a unit.")
+    if any({"obligor_id", "loan_id"}.isdisjoint([*book.headers, *book.settings.fill]) for book in books):
+        message = (
+            "Loans without ids are paired by row number. The totals hold, but the causes only if no row has moved."
+        )
+        yield warning("paired_by_row", message)
 
 
 def _calc_at(position: Position, engine: str, level: float) -> Calculation:

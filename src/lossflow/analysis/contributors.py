@@ -11,7 +11,7 @@ import pandas as pd
 
 from lossflow.analysis.answers import Answer, frame_of, rows_of
 from lossflow.analysis.calculation import Calculation
-from lossflow.ingest.tables.loans import CROSS
+from lossflow.ingest.tables.lookups import CROSS
 from lossflow.notes import Notes
 from lossflow.records import Document, typed
 from lossflow.reports.formats import amount, level, words

@@ -14,6 +14,7 @@ from lossflow.analysis.downgrading import downgraded
 from lossflow.analysis.threshold_shocks import RatingThresholds, stressed_outcomes
 from lossflow.calibration.from_macro import transformed
 from lossflow.errors import InputError
+from lossflow.ingest.formats.money import amount_unit
 from lossflow.ingest.sources.opening import Sources
 from lossflow.ingest.tables.series import read_series
 from lossflow.models.core.arrays import Bools, Floats
@@ -94,6 +95,7 @@ class PdShocks:
     def _firm_shift(self, firm: FirmShock) -> Floats:
         """The shock by obligor, in standard deviations of the log asset value. It moves the book's own PDs."""
         book = self.position.book
+        self._refuse_mixed_units()
         mean, variance, debt, rate = (
             self._firm_values(firm, name) for name in ("asset_mean", "asset_variance", "debt", "rate")
         )
@@ -113,11 +115,20 @@ class PdShocks:
                 self.notes.append(warning("firm_pd_differs", f"{message} The shock moves the book's."))
         return np.asarray(shift)
 
+    def _refuse_mixed_units(self) -> None:
+        """Only the ratios of the firm's amounts matter, so any unit will do that they all share."""
+        headers = filter(None, map(self.position.portfolio.header_like, ("asset_mean", "asset_variance", "debt")))
+        units = {header: unit for header in headers if (unit := amount_unit(header)).is_stated}
+        currencies = {unit.currency for unit in units.values()} - {""}
+        if len(currencies) > 1 or len({unit.scale for unit in units.values()}) > 1:
+            names = " and ".join(f"'{header}'" for header in units)
+            raise InputError(f"{names} are in different units", "Give them in one, and the variance in its square")
+
     def _firm_values(self, firm: FirmShock, name: str) -> Floats:
         """By obligor: from the portfolio's column of this name, or else from the scenario."""
         book = self.position.book
         values = np.full(len(book), np.nan)
-        column = self.position.portfolio.numbers(name, "rate" if name == "rate" else "number")
+        column = self.position.portfolio.numbers(name, "rate" if name == "rate" else "number", self.notes)
         if column is not None:
             stated = ~np.isnan(column)
             values[book.loans.obligor[stated]] = column[stated]

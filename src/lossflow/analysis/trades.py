@@ -11,20 +11,16 @@ import pandas as pd
 from lossflow.analysis.calculation import Position
 from lossflow.analysis.lookup import indices_of
 from lossflow.errors import InputError
-from lossflow.ingest.formats.headers import find_header, known_headers
-from lossflow.ingest.formats.table import Table, read_table
 from lossflow.ingest.sources.opening import Sources, TableInput
+from lossflow.ingest.tables.deals import read_deal
 from lossflow.ingest.tables.joining import refuse_conflicts, stacked
 from lossflow.ingest.tables.obligors import prefixed
 from lossflow.ingest.tables.portfolio import Portfolio, value_term
 from lossflow.ingest.tables.ratings import worst_rated_loans
-from lossflow.ingest.tables.snapshot import validate_snapshot
 from lossflow.models.core.arrays import Bools, Floats
 from lossflow.models.core.ratings import is_unrated
-from lossflow.notes import Notes, reading
-from lossflow.reports.formats import split_currency
-from lossflow.schemas.inputs import PortfolioSettings, Reading
-from lossflow.schemas.loans import LOAN_COLUMNS, WEIGHT
+from lossflow.notes import Notes
+from lossflow.schemas.loans import WEIGHT
 from lossflow.schemas.scenarios import Deal
 
 
@@ -91,7 +87,7 @@ def make_trade(position: Position, deal: Deal, add: TableInput | None, sources: 
     after = Side(multiplier > 0, ead * multiplier)
     if add is None:
         return Trade(position, position.loans, before, after, multiplier)
-    new = replace(position, portfolio=_read_new_loans(add, deal, position, sources))
+    new = replace(position, portfolio=read_deal(add, deal.add_file, position.portfolio, position.parameters, sources))
     loans = stacked([position.loans, _in_the_books_columns(new, position)])
     is_new = np.ones(len(new.loans), dtype=bool)
     before = Side(np.append(before.held, ~is_new), np.append(before.ead, np.zeros(len(is_new))))
@@ -134,47 +130,3 @@ def _loans_named(portfolio: Portfolio, name: str) -> Bools:
             return np.asarray(named)
     [obligor] = indices_of([name], portfolio.obligors["obligor_id"], "obligor or loan")
     return np.asarray(portfolio.book.loans.obligor == obligor)
-
-
-def _read_new_loans(add: TableInput, deal: Deal, position: Position, sources: Sources) -> Portfolio:
-    """The deal may use the book's headers or lossflow's own. A bad row in it is never set aside."""
-    book = position.portfolio
-    currency, scale = split_currency(book.currency)
-    settings = position.settings.portfolio.changed(
-        quarantine=0,
-        ratings=book.rating_scale,
-        ratings_file=None,
-        sheet=None,
-        header_row=None,
-        cell_range=None,
-        table=None,
-        query=None,
-        control=None,
-        currency=position.settings.portfolio.currency or currency or None,
-    )
-    if deal.add_file:
-        settings = settings.changed(
-            **deal.add_file.model_dump(include=set(Reading.model_fields), exclude_defaults=True)
-        )
-    table = read_table(add, "deal", settings, sources, known_headers(LOAN_COLUMNS, settings.columns.values()))
-    if not _has_the_books_headers(table, settings):
-        settings = settings.changed(columns={}, weights=())
-    # The book's rule applies to the deal where the deal has the rule's column, and need not find anything there.
-    exclude = {
-        column: values
-        for column, values in settings.exclude.items()
-        if any(find_header(table.headers, header, "", []) for header in (column, book.headers.get(column, column)))
-    }
-    new = validate_snapshot(table, settings.changed(exclude=exclude), sources, position.parameters)
-    readings = [note for note in new.readings if note.code != "nothing_to_exclude"]
-    if excluded := new.reconciliation["excluded"]["rows"]:
-        readings.append(reading("deal_rows_excluded", f"portfolio.exclude leaves out {excluded:,} of the rows."))
-    new = replace(new, readings=tuple(readings))
-    if split_currency(new.currency)[1] != scale and new.headers.get("ead") != "ead":
-        raise InputError(f"the deal is in {new.currency}, and the book in {book.currency}", "Give both in one unit")
-    return new
-
-
-def _has_the_books_headers(table: Table, settings: PortfolioSettings) -> bool:
-    named = [header for given in settings.columns.values() for header in ([given] if isinstance(given, str) else given)]
-    return all(find_header(table.headers, header, "", []) for header in (*named, *settings.weights))

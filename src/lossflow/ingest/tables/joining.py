@@ -9,7 +9,7 @@ import pandas as pd
 
 from lossflow.errors import InputError, Problem
 from lossflow.ingest.formats.table import Table
-from lossflow.ingest.tables.loans import LoanTable
+from lossflow.ingest.tables.loan_table import LoanTable
 from lossflow.ingest.tables.obligors import note_conflicts, prefixed
 from lossflow.schemas.inputs import PortfolioSettings
 from lossflow.schemas.loans import LOAN_COLUMNS, WEIGHT

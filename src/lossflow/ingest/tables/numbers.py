@@ -41,6 +41,8 @@ _DIGITS = {
     )
     for mark, point, other in ((".", "[.]", ","), (",", ",", "\\."))
 }
+# So many cells without one number among them are one fault, of the column.
+FEWEST_OF_A_TEXT_COLUMN = 4
 _COULD_BE_THOUSANDS = r"^[-+]?[1-9]\d{0,2}\.\d{3}$"
 
 
@@ -158,14 +160,14 @@ class Numbers:
         self.table, self.kinds = table, kinds
         self.columns = {header: _scan(table.cells[header], table.reading.decimal) for header in kinds}
         self.currencies: dict[str, np.ndarray] = {}
+        self.with_units: set[str] = set()
         self._read_alike: dict[str, _ReadAlike] = {}
 
     def read(self, header: str, unit: Unit | None = None, setting: str = "`unit`", dash: str | None = None) -> Floats:
         column, kind = self.columns[header], self.kinds[header]
         self.table.complain_of_unreadable(header)
         stated = (unit or header_unit(header)) if kind == "rate" else None
-        if stated not in (None, "fraction") and unit is None:
-            self._note(header, f"{stated}_by_header", f"In {stated.replace('_', ' ')}, by the header")
+        self._note_unit(header, stated, is_by_setting=unit is not None)
         if column.values is not None:
             return column.values / DIVISOR[stated] if stated else column.values
         values = column.each("comma" if self._decimal_mark(header, stated) == "," else "point")
@@ -174,10 +176,7 @@ class Numbers:
         # A format that was dragged over a column of rates is no reason to doubt its numbers.
         misfit = pd.notna(currency) & ~column.each("formatted", bool) if kind == "rate" else signed & (kind == "amount")
         unreadable = (np.isnan(values) & ~column.each("blank", bool) & ~dashes) | misfit
-        for row, text in column.source[unreadable].items():
-            self.table.complain(
-                [row], header, f"'{text}' is not a number as this column writes them", "Correct the cell"
-            )
+        self._complain_of_text(header, unreadable)
         values[unreadable] = np.nan
         if kind == "amount":
             self.table.complain_of_merged_amounts(header)
@@ -193,12 +192,36 @@ class Numbers:
                     column.source.index[odd], header, "some cells carry % or bp and others do not", remedy
                 )
                 values[odd] = np.nan
+            self.with_units.add(header)
             self._note(header, "unit_by_cells", "In the unit of the cells' signs or format")
         for name, divisor in DIVISOR.items():
             values[(units == name) | (~signed & (stated == name))] /= divisor
         if dashes.any():
             values[dashes] = self._dash(header, column.source.index[dashes], dash)
         return values
+
+    def _note_unit(self, header: str, unit: Unit | None, *, is_by_setting: bool) -> None:
+        if unit is None:
+            return
+        self.with_units.add(header)
+        words = unit.replace("_", " ")
+        if not is_by_setting:
+            self._note(header, f"{unit}_by_header", f"In {words}, by the header")
+        elif header_unit(header) not in (None, unit):
+            self._note(header, f"{unit}_against_header", f"Read as {words} by the setting, whatever the header says")
+
+    def _complain_of_text(self, header: str, unreadable: np.ndarray) -> None:
+        column = self.columns[header]
+        texts = column.source[unreadable]
+        if len(texts) >= FEWEST_OF_A_TEXT_COLUMN and (unreadable | column.each("blank", bool)).all():
+            message = f"holds no numbers, but such as '{texts.iloc[0]}' in row {texts.index[0]}"
+            remedy = "Check that it is the right column, and the setting `decimal`"
+            self.table.problems.append(Problem(message, remedy, column=header))
+            return
+        for row, text in texts.items():
+            self.table.complain(
+                [row], header, f"'{text}' is not a number as this column writes them", "Correct the cell"
+            )
 
     def _note(self, header: str, code: str, how: str) -> None:
         """One reading for all the columns that are read alike."""

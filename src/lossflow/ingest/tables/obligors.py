@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from lossflow.ingest.tables.loans import LoanTable
+from lossflow.ingest.tables.loan_table import LoanTable, counted
 from lossflow.ingest.tables.ratings import worst_rated_loans
-from lossflow.models.core.arrays import Floats, Ints, sum_by
+from lossflow.models.core.arrays import Bools, Floats, Ints, sum_by
 from lossflow.models.core.book import NO_COLLATERAL, STRESSED, Book, Loans, one_sector_each, row_with_highest
+from lossflow.notes import Note, reading
 from lossflow.schemas.inputs import PortfolioSettings
 from lossflow.schemas.loans import LOADING, LOAN_COLUMNS, WEIGHT
 
@@ -37,13 +39,39 @@ def note_conflicts(read: LoanTable, obligor: Ints) -> None:
         must_agree |= dict.fromkeys(prefixed(loans, WEIGHT) or ["sector"], remedy)
     sound = ~loans.index.isin([problem.row for problem in read.table.problems])
     for name in (name for name in must_agree if name in loans):
-        values = pd.factorize(loans[name].fillna(0) if name.startswith((WEIGHT, LOADING)) else loans[name])[0]
-        one = np.zeros(len(obligor), dtype=np.int64)
-        one[obligor[sound]] = values[sound]
-        torn = np.isin(obligor, obligor[sound & (values != one[obligor])])
+        torn = _differs_within_obligor(loans, name, obligor, sound)
         for row, identifier in loans["obligor_id"][torn].items():
             message = f"the loans of obligor '{identifier}' differ in {name}"
             read.table.complain([row], read.headers.get(name, name), message, must_agree[name])
+
+
+def _differs_within_obligor(loans: pd.DataFrame, name: str, obligor: Ints, sound: Bools) -> Bools:
+    """The loans of each obligor whose `sound` loans do not agree in a column."""
+    values = pd.factorize(loans[name].fillna(0) if name.startswith((WEIGHT, LOADING)) else loans[name])[0]
+    one = np.zeros(len(obligor), dtype=np.int64)
+    one[obligor[sound]] = values[sound]
+    return np.isin(obligor, obligor[sound & (values != one[obligor])])
+
+
+def settlement_readings(loans: pd.DataFrame, obligor: Ints, settings: PortfolioSettings) -> Iterator[Note]:
+    """Where the book departs from the cells: conflicts that a setting settled, and weights that were scaled."""
+    weights = prefixed(loans, WEIGHT)
+    if weights and (scaled := int((loans[weights].sum(axis=1) > 1 + SHARE_ROUNDING).sum())):
+        message = f"Sector weights that sum to a little over 1 are scaled to 1, for {counted(scaled, 'loan')}."
+        yield reading("weights_rescaled", message)
+    if obligor.max() + 1 == len(obligor):
+        return
+    everywhere = np.ones(len(loans), dtype=bool)
+    for what, rule, names in (
+        ("pd", settings.pd_conflict, ["pd"]),
+        ("sector", settings.sector_conflict, weights or [name for name in ["sector"] if name in loans]),
+    ):
+        if rule == "refuse" or not names:
+            continue
+        torn = np.any([_differs_within_obligor(loans, name, obligor, everywhere) for name in names], axis=0)
+        if count := len(np.unique(obligor[torn])):
+            message = f"Loans differ in {what} for {counted(count, 'obligor')}; {what}_conflict settles it as {rule}."
+            yield reading(f"{what}_conflict_settled", message)
 
 
 def _codes(labels: pd.Series) -> tuple[Ints, tuple[str, ...]]:

@@ -14,6 +14,7 @@ from scipy import sparse
 from lossflow.errors import InputError
 from lossflow.ingest.formats.headers import header_key
 from lossflow.ingest.formats.table import Table, as_text
+from lossflow.ingest.tables.lookups import Lookup
 from lossflow.ingest.tables.numbers import Numbers
 from lossflow.ingest.tables.obligors import loan_weights, make_book
 from lossflow.ingest.tables.ratings import worst_rated_loans
@@ -21,7 +22,7 @@ from lossflow.models.core import wording
 from lossflow.models.core.arrays import Floats, sum_by
 from lossflow.models.core.book import VALUE, WEIGHT_ROUNDING, Book, one_sector_each
 from lossflow.models.core.names import name_key, suggestion
-from lossflow.notes import Notes, as_notes, warning
+from lossflow.notes import Note, Notes, as_notes, of_weight, warning
 from lossflow.records import NotedRecord
 from lossflow.schemas.inputs import PortfolioSettings
 
@@ -52,7 +53,7 @@ class Portfolio:
     `loans` has lossflow's columns under their own names, then the file's others. `reconciliation` accounts
     for every row and all exposure read. `readings` lists what was inferred, and `rejected` holds
     quarantined rows with their reasons. Where an obligor's loans differ in PD, `loans` has the obligor's, and
-    `stated_pd` each loan's own.
+    `stated_pd` each loan's own. `lookups` are the tables that were joined to it.
     """
 
     name: str
@@ -68,6 +69,8 @@ class Portfolio:
     settings: PortfolioSettings = field(default_factory=PortfolioSettings, repr=False)
     separator: str | None = field(default=None, repr=False)
     stated_pd: Floats | None = field(default=None, repr=False)
+    reading_warnings: Notes = field(default=(), repr=False)
+    lookups: tuple[Lookup, ...] = field(default=(), repr=False)
 
     @property
     def stated_loans(self) -> pd.DataFrame:
@@ -78,6 +81,11 @@ class Portfolio:
         """The portfolio of other loans, under the same settings. Its readings stay those of the file."""
         book = make_book(stated_loans, self.settings)
         return replace(self, loans=stated_loans, book=book, stated_pd=None).with_modelled_pds()
+
+    def with_notes(self, notes: Sequence[Note]) -> Portfolio:
+        """The portfolio with more said of how it was read."""
+        readings = (*self.readings, *of_weight(notes, "reading"))
+        return replace(self, readings=readings, reading_warnings=(*self.reading_warnings, *of_weight(notes, "warning")))
 
     def with_modelled_pds(self) -> Portfolio:
         if self.settings.pd_conflict == "refuse":
@@ -153,22 +161,32 @@ class Portfolio:
         merged = one_sector_each(group, len(labels)).T
         return pd.DataFrame({"sector": labels, "ead": merged @ ead[held]}), sparse.csr_array(merged @ shares[held])
 
-    def numbers(self, name: str, kind: str = "number") -> Floats | None:
-        """One of the file's other columns as numbers by loan, or None if it has no such column."""
+    def header_like(self, name: str) -> str | None:
+        """The file's other column of this name, in any case, spacing and unit."""
         # The exact header comes first: matching ignores a dash, which tells value_BBB- from value_BBB.
-        alike = [column for column in self.loans if header_key(column) == header_key(name)]
-        found = [name] if name in alike else alike
-        if not found:
+        alike = [str(column) for column in self.loans if header_key(column) == header_key(name)]
+        return name if name in alike else next(iter(alike), None)
+
+    def numbers(self, name: str, kind: str = "number", readings: list[Note] | None = None) -> Floats | None:
+        """One of the file's other columns as numbers by loan, or None if it has no such column.
+
+        How it was understood is added to `readings`.
+        """
+        if (header := self.header_like(name)) is None:
             return None
-        table = Table(self.name, self.loans[found[:1]], self.settings, self.separator)
-        values = Numbers(table, {found[0]: kind}).read(found[0], dash="missing")
+        table = Table(self.name, self.loans[[header]], self.settings, self.separator)
+        if origin := next((lookup for lookup in self.lookups if header in lookup.taken), None):
+            table = origin.reading_like(table)
+        values = Numbers(table, {header: kind}).read(header, dash="missing")
         table.refuse_if_faulty()
+        if readings is not None:
+            readings += table.readings
         return values
 
-    def value_columns(self) -> dict[str, Floats]:
+    def value_columns(self, readings: list[Note] | None = None) -> dict[str, Floats]:
         """The columns that value a loan after a rating change, as numbers under their headers."""
         headers = [name for name in self.loans if header_key(name) == DURATION or name.lower().startswith(VALUE)]
-        return {header: values for header in headers if (values := self.numbers(header)) is not None}
+        return {name: values for name in headers if (values := self.numbers(name, readings=readings)) is not None}
 
     def book_with_values(self) -> Book:
         """The book with those columns among its loans' terms."""
@@ -191,10 +209,10 @@ class Portfolio:
     @property
     def warnings(self) -> Notes:
         if self.rejected.empty:
-            return ()
+            return self.reading_warnings
         held = self.reconciliation["quarantined"]
         rows = f"{held['rows']:,} bad rows with exposure of {wording.about(held['ead'])}"
-        return (warning("rows_quarantined", f"{rows} are in quarantine and in no figure."),)
+        return (warning("rows_quarantined", f"{rows} are in quarantine and in no figure."), *self.reading_warnings)
 
     @property
     def notes(self) -> Notes:

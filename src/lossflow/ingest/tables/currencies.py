@@ -1,0 +1,180 @@
+"""Takes a portfolio's amounts to the reporting currency."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from lossflow.ingest.formats.money import (
+    SHARED_SIGNS,
+    AmountUnit,
+    amount_unit,
+    currencies_named,
+    currency_code,
+    may_be_the_same,
+)
+from lossflow.ingest.formats.table import as_text, row_list
+from lossflow.ingest.tables.loan_table import LoanTable
+from lossflow.models.core.arrays import Bools, Floats
+
+# The currency that each cell of `ead` carries, kept among the loans until they are converted.
+SIGN = "currency_sign"
+
+
+def fx_rates(read: LoanTable) -> dict[str, float]:
+    return {currency_code(name): rate for name, rate in read.settings.fx_rates.items()}
+
+
+def rates_by_row(read: LoanTable, is_modelled: Bools) -> Floats | float:
+    """What to multiply each amount by. It sets the unit of the result, and says what it converts.
+
+    A row that is not modelled needs no rate, and without one it is reconciled at its face value.
+    """
+    settings = read.settings
+    stated = read.stated_unit = _unit_of_column(read)
+    codes, names = _currency_by_row(read, stated.currency, is_modelled)
+    has_amount = is_modelled & (read.loans["ead"].abs() > 0).to_numpy()
+    used = sorted({names[code] for code in np.unique(codes[has_amount])} - {""}) if any(names) else []
+    target = currency_code(settings.currency or "")
+    if not settings.currency and len(used) > 1 and all(may_be_the_same(used[0], name) for name in used):
+        used = [max(used, key=len)] if len(used) == 2 else used
+    if not target and len(used) <= 1 and (stated.currency or not settings.fx_rates or not used):
+        read.unit = AmountUnit("".join(used) or stated.currency, stated.scale)
+        return 1.0
+    read.unit = AmountUnit(settings.currency or "", stated.scale)
+    rates = {name: _rate(name, target, fx_rates(read)) for name in names if name} if target else {}
+    if missing := [name for name in used if rates.get(name) is None]:
+        _refuse_without_rates(read, missing, from_header=bool(stated.currency))
+        return 1.0
+    converted = [name for name in used if rates[name] != 1 or not may_be_the_same(name, target)]
+    if converted:
+        remedy = "Fill it in, or set portfolio.fill.currency"
+        read.complain(has_amount & (np.array(names)[codes] == ""), "currency", "the currency is blank", remedy)
+    elif settings.fx_rates and not used and not settings.amounts_converted:
+        message = f"No amount names a currency, so all are taken as {target}, and portfolio.fx_rates is not used."
+        read.table.note("no_currency_named", message)
+    for name in converted:
+        read.table.note("currency_converted", f"{name} is converted to {target} at {rates[name]:g}.")
+    return np.array([rates.get(name) or 1.0 for name in names])[codes] if converted else 1.0
+
+
+def _unit_of_column(read: LoanTable) -> AmountUnit:
+    """From the setting, or else from the header."""
+    settings = read.settings
+    own_codes = [*settings.fx_rates, *filter(None, [settings.currency])]
+    if settings.amount_unit is not None:
+        unit = amount_unit(settings.amount_unit, own_codes)
+        if settings.amount_unit and not unit.is_stated:
+            message = f"portfolio.amount_unit is '{settings.amount_unit}', which names no currency or scale"
+            raise read.table.refusal_for(message, "Write it as EUR, EUR k, USD m or m")
+        return unit
+    header = read.headers.get("ead", "")
+    unit = amount_unit(header, own_codes)
+    named = currencies_named(header, own_codes)
+    if len(named) > 1 and settings.currency:
+        message = f"its header names {' and '.join(named)}"
+        read.complain_of_column("ead", message, "Give the currency of its amounts as portfolio.amount_unit")
+    elif unit.is_stated:
+        read.table.note("amount_unit_by_header", f"Amounts are in {unit}, by the header '{header}'.")
+    return unit
+
+
+def _currency_by_row(read: LoanTable, of_column: str, is_modelled: Bools) -> tuple[np.ndarray, list[str]]:
+    """Each row's place in a list of currencies, in which '' stands for one that nothing states.
+
+    A header that names a currency holds for the whole column. A column of currencies then only says in which each
+    loan was made, unless the settings name it as the amounts'.
+    """
+    loans = read.loans
+    settings = read.settings
+    signs = loans.pop(SIGN) if SIGN in loans else None
+    column = loans.get("currency")
+    if "currency" in settings.fill:
+        filled = as_text(pd.Series([settings.fill["currency"]]))[0]
+        column = pd.Series(filled, loans.index) if column is None else column.mask(column == "", filled)
+    is_chosen = "currency" in settings.columns and settings.amount_unit is None
+    if settings.amounts_converted:
+        column = None
+    elif column is not None and of_column and not is_chosen:
+        _say_column_is_unused(read, of_column, column[is_modelled])
+        column = None
+    if column is None and signs is None:
+        return np.zeros(len(loans), dtype=np.int64), [of_column]
+    stated = pd.Series(of_column, loans.index) if column is None else _as_codes(column).replace("", of_column)
+    if signs is not None:
+        stated = _with_signs(read, stated, signs, is_modelled)
+    codes, names = pd.factorize(stated)
+    return codes, list(names)
+
+
+def _as_codes(column: pd.Series) -> pd.Series:
+    codes, names = pd.factorize(column)
+    return pd.Series(pd.array([currency_code(name) for name in names], dtype="str").take(codes), column.index)
+
+
+def _say_column_is_unused(read: LoanTable, of_column: str, column: pd.Series) -> None:
+    others = sorted(
+        {code for code in map(currency_code, column.unique()) if not may_be_the_same(code, of_column)} - {""}
+    )
+    if not others:
+        return
+    message = (
+        f"The amounts are stated in {of_column}, so those of loans in {', '.join(others)} are not converted again."
+    )
+    if set(others) & set(fx_rates(read)) and read.settings.amount_unit is None:
+        remedy = "If each is in its loan's own currency, name that column in portfolio.columns.currency."
+        read.warn("currency_column_unused", f"{message} {remedy}")
+    else:
+        read.table.note("currency_column_unused", message)
+
+
+def _with_signs(read: LoanTable, stated: pd.Series, signs: pd.Series, is_modelled: Bools) -> pd.Series:
+    """A cell's sign gives the currency where nothing else does. Elsewhere it must agree, unless a setting decides."""
+    settings = read.settings
+    pairs = pd.DataFrame({"stated": stated, "sign": signs})[is_modelled & (stated != "") & (signs != "")]
+    is_settled = settings.amount_unit is not None or "currency" in settings.columns
+    for name, sign in () if is_settled else pairs.drop_duplicates().itertuples(index=False):
+        if not may_be_the_same(name, sign):
+            rows = pairs.index[(pairs["stated"] == name) & (pairs["sign"] == sign)]
+            read.complain_of_column(
+                "ead",
+                f"amounts that are stated to be in {name} carry the sign of {sign}, in {row_list(rows)}",
+                "Give the currency of them all as portfolio.amount_unit, or name a column of each one's own in "
+                "portfolio.columns.currency",
+            )
+    return stated.mask(stated == "", signs)
+
+
+def _rate(name: str, target: str, rates: dict[str, float]) -> float | None:
+    """A shared sign such as $ stands for the one currency of the settings that uses it."""
+    if name == target:
+        return 1.0
+    if name in rates:
+        return rates[name]
+    fitting = [rate for code, rate in {**rates, target: 1.0}.items() if may_be_the_same(name, code)]
+    return fitting[0] if len(fitting) == 1 else None
+
+
+def _refuse_without_rates(read: LoanTable, missing: list[str], *, from_header: bool) -> None:
+    example = ", ".join(f"'{name}': ..." if name in SHARED_SIGNS else f"{name}: ..." for name in missing)
+    remedy = f"Set portfolio.currency, and portfolio.fx_rates to {{{example}}}"
+    if "currency" in read.headers and not from_header and not read.settings.amounts_converted:
+        remedy += ", or portfolio.amounts_converted if they are converted already"
+    read.complain_of_column("ead", f"amounts in {', '.join(missing)} need a reporting currency and rates", remedy)
+
+
+def sales_in_euro_millions(read: LoanTable) -> None:
+    """Basel's size adjustment takes millions of euros, which a header without a unit is taken to mean."""
+    header = read.headers.get("annual_sales", "")
+    unit = amount_unit(header)
+    if not unit.is_stated:
+        return
+    target = currency_code(read.unit.currency)
+    own, euro = (_rate(name, target, fx_rates(read)) for name in (unit.currency or "EUR", "EUR"))
+    rate = 1.0 if unit.currency in ("", "EUR") else own / euro if own and euro else None
+    if rate is None:
+        message = f"'{header}' is in {unit.currency}, and is taken as euros for want of rates in portfolio.fx_rates."
+        read.warn("sales_not_in_euros", message)
+    if (factor := (rate or 1.0) * unit.size / 1e6) != 1:
+        read.loans["annual_sales"] *= factor
+        read.table.note("sales_converted", f"'{header}' is multiplied by {factor:.6g} to give millions of euros.")
