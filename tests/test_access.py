@@ -17,7 +17,7 @@ from stored import CALIBRATION, RUN, append, contents, decision, store_at, unpac
 import lossflow
 from lossflow.pipeline import audit
 from lossflow.store import database, locks
-from lossflow.store import verify as chain
+from lossflow.store.verification import rows as verified_rows
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="Windows has no modes")
 
@@ -46,6 +46,9 @@ REVIEWS = (
     "calibration show",
     QUERY,
     "export --format csv --out tables",
+    "report",
+    "report cal-0001 --out calibration.html",
+    "stress latest --pd-multiplier 2",
 )
 REJECT = "calibration reject latest --reason no"
 
@@ -84,6 +87,8 @@ def test_every_review_works_on_a_workspace_that_cannot_be_written(workspace, tmp
     assert outcomes[QUERY]["rows"] == [{"runs": 2}]
     stored_loss = outcomes["audit show"]["results"][0]["expected_loss"]
     assert outcomes["load_run"]["expected_loss"] == pytest.approx(stored_loss)
+    assert RUN in (tmp_path / f"{RUN}.html").read_text()
+    assert CALIBRATION in (tmp_path / "calibration.html").read_text()
     assert "cannot write the workspace" in outcomes[REJECT]["error"]
     assert contents(workspace) == before
     assert list((tmp_path / "temporary").iterdir()) == []
@@ -101,7 +106,7 @@ def test_a_reader_and_a_writer_wait_for_each_other(tmp_path):
 
 def test_a_record_is_stored_while_a_verification_is_under_way(workspace, monkeypatch):
     unpack_format_1(workspace)
-    fingerprint, stored = chain.fingerprint, []
+    fingerprint, stored = verified_rows.fingerprint, []
 
     def with_a_write_meanwhile(rows):
         if not stored:
@@ -110,7 +115,7 @@ def test_a_record_is_stored_while_a_verification_is_under_way(workspace, monkeyp
         return fingerprint(rows)
 
     monkeypatch.setattr(database, "OWN_LOCK_SECONDS", 5)
-    monkeypatch.setattr(chain, "fingerprint", with_a_write_meanwhile)
+    monkeypatch.setattr(verified_rows, "fingerprint", with_a_write_meanwhile)
     found = lossflow.verify()
     assert found.ok
     assert stored[0].result()["previous_hash"] == found.head

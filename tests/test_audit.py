@@ -9,6 +9,7 @@ from pathlib import Path
 import duckdb
 import pytest
 from helpers import ROOT, mixed_book, yearly_rates
+from stored import tamper
 
 import lossflow
 from lossflow.pipeline import replay
@@ -42,11 +43,6 @@ def run(original, workspace):
     return original[1]
 
 
-def tamper(workspace, statement):
-    with duckdb.connect(workspace / "lossflow.duckdb") as connection:
-        connection.execute(statement)
-
-
 def test_where_a_number_came_from(cli, run, workspace):
     shown = cli("audit", "show", run["run_id"], "--json").json
     attempt = shown["attempt"]
@@ -74,7 +70,7 @@ def test_a_change_to_any_column_of_any_table_is_found(run, workspace):
         "BLOB": "'x'::BLOB",
     }
     assert lossflow.verify()["ok"]
-    tables = {name: table for name, table in TABLES.items() if name != "excerpts"}
+    tables = {name: table for name, table in TABLES.items() if len(lossflow.sql(f"FROM {name} LIMIT 1"))}
     for index in range(max(len(table.columns) for table in tables.values())):
         shutil.copy(workspace / "lossflow.duckdb", "sound")
         touched = {
@@ -194,12 +190,12 @@ def test_a_migration_takes_a_backup_and_is_all_or_nothing(run, workspace, monkey
     monkeypatch.setitem(
         migrations.STEPS,
         current,
-        lambda connection: connection.execute("ALTER TABLE runs ADD note VARCHAR; SELECT error('halfway')"),
+        lambda connection: connection.execute("CREATE TABLE notes (note VARCHAR); SELECT error('halfway')"),
     )
     with pytest.raises(lossflow.StoreError, match="halfway"):
         lossflow.sql("SELECT 1")
     monkeypatch.setitem(
-        migrations.STEPS, current, lambda connection: connection.execute("ALTER TABLE runs ADD note VARCHAR")
+        migrations.STEPS, current, lambda connection: connection.execute("CREATE TABLE notes (note VARCHAR)")
     )
     assert lossflow.verify()["ok"]
     assert lossflow.sql("SELECT version FROM store_format").version[0] == current + 1

@@ -58,9 +58,12 @@ def verify(
     head: Annotated[
         str | None, typer.Option(metavar="HASH", help="A head of the chain that was kept elsewhere")
     ] = None,
+    since: Annotated[
+        str | None, typer.Option(metavar="HASH", help="Trust the contents up to this head, and read only what follows")
+    ] = None,
 ) -> "Verification":
     """Find any changed, added or removed row or archived file."""
-    return lossflow.verify(bundle, head=head)
+    return lossflow.verify(bundle, head=head, since=since)
 
 
 @command(group=audit_app)
@@ -85,13 +88,19 @@ def export_bundle(
 
 @command(lambda document: [f"Report: {document['report']}"])
 def report(
-    config: Path | None, run: Annotated[str, typer.Argument(help="A run, a calibration, or `latest`")] = "latest"
+    config: Path | None,
+    run: Annotated[str, typer.Argument(help="A run, a calibration, or `latest`")] = "latest",
+    out: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="Write it here, and leave the workspace as it is [default if that is read-only]"
+        ),
+    ] = None,
 ) -> "Document":
     """Rebuild a report, and the index page, from the store."""
-    from lossflow.pipeline import reporting
+    from lossflow.pipeline.rebuilding import rebuild_report
 
-    write = reporting.write_calibration_report if run.startswith("cal-") else reporting.write_run_report
-    return {"report": str(write(store_of(config), run))}
+    return {"report": str(rebuild_report(store_of(config), run, out))}
 
 
 @command(show.files)

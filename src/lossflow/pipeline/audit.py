@@ -5,7 +5,7 @@ from __future__ import annotations
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import duckdb
@@ -20,6 +20,7 @@ from lossflow.reports.summaries import Block
 from lossflow.store import verify as chain
 from lossflow.store.bundle import opened_bundle
 from lossflow.store.database import Session, Store
+from lossflow.store.verification.files import look_at_files
 
 # Most queries end sooner than a large store is copied. One that takes longer than this starts again on a copy.
 SECONDS_IN_PLACE = 1.0
@@ -27,13 +28,27 @@ SECONDS_IN_PLACE = 1.0
 
 @dataclass(frozen=True, eq=False)
 class Verification(Answer):
-    """`head` is the latest record's hash. `excerpt` says that this is a bundle, which holds only some rows."""
+    """What a verification found. Its warnings say what it did not cover.
+
+    Attributes
+    ----------
+    records, head
+        The length of the chain, and its latest hash. For a bundle, those of its store at the time of the export.
+    excerpt : bool
+        Whether it holds only some of the records' rows, as a bundle does.
+    left_out : dict
+        How many records of each kind an excerpt holds no rows of.
+    unread_records : int
+        How many records `since` vouched for, whose rows and archived files were not read.
+    """
 
     ok: bool
     problems: tuple[str, ...]
     records: int
     head: str
     excerpt: bool
+    left_out: dict[str, int] = field(default_factory=dict)
+    unread_records: int = 0
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each problem."""
@@ -41,8 +56,10 @@ class Verification(Answer):
 
     def blocks(self) -> Iterator[Block]:
         yield from self.problems
-        scope = "The bundle's rows and files, and its" if self.excerpt else "Every row and file, and the"
-        yield f"{scope} chain of {self.records:,} records, are intact." if self.ok else "Verification failed."
+        scope = "The bundle's rows and files" if self.excerpt else "All rows and files"
+        if self.unread_records:
+            scope += f" after record {self.unread_records:,}"
+        yield f"{scope}, and the chain of {self.records:,} records, are intact." if self.ok else "Verification failed."
         yield f"Head: {self.head}"
 
 
@@ -57,23 +74,37 @@ def opened(workspace: Location | None) -> Iterator[Store]:
 
 
 @public()
-def verify(workspace: Location | None = None, *, head: str | None = None) -> Verification:
+def verify(workspace: Location | None = None, *, head: str | None = None, since: str | None = None) -> Verification:
     """Check every stored row and archived file against the chain.
 
     Parameters
     ----------
     workspace : path, optional
-        A workspace or a bundle's file; $LOSSFLOW_WORKSPACE or ./lossflow-workspace if unset.
+        A workspace or a bundle's file; $LOSSFLOW_WORKSPACE or ./lossflow-workspace if unset. Only a bundle's file may
+        be an excerpt.
     head : str, optional
         A record's hash that was kept elsewhere, or at least its first 12 characters.
+    since : str, optional
+        Such a hash, up to which the store was verified before. It is checked as `head` is, and the rows and archived
+        files that it covers are not read again.
 
     Returns
     -------
     Verification
     """
-    with opened(workspace) as store, store.long_session() as session:
-        found = chain.verify(session, head)
-    return Verification(not found.problems, found.problems, found.records, found.head, found.excerpt)
+    with opened(workspace) as store:
+        is_bundle = workspace is not None and Path(workspace).is_file()
+        return verify_store(store, head=head, since=since, is_bundle=is_bundle)
+
+
+def verify_store(
+    store: Store, *, head: str | None = None, since: str | None = None, is_bundle: bool = False
+) -> Verification:
+    """Verify the store as it stands, and write nothing to it."""
+    files = look_at_files(store.workspace)
+    with store.long_session() as session:
+        found = chain.verify(session, files, head=head, since=since, is_bundle=is_bundle)
+    return Verification(ok=not found.problems, **vars(found))
 
 
 @public()

@@ -8,60 +8,80 @@ from __future__ import annotations
 
 import tempfile
 import zipfile
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import pyarrow as pa
+
 from lossflow.errors import InputError
 from lossflow.store.archive import archived_path
-from lossflow.store.database import Store
+from lossflow.store.database import Session, Store
 from lossflow.store.queries import find_run
 from lossflow.store.tables import TABLES
+from lossflow.store.verification.excerpts import subjects_of_run
 from lossflow.workspace import Workspace, write_whole
+
+# What reading a zip file raises if it is cut short, damaged, encrypted, or none at all.
+DAMAGED_ZIP = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError)
 
 
 def write_bundle(store: Store, run: str, target: Path | None) -> Path:
-    with tempfile.TemporaryDirectory() as folder, store.session() as source:
-        found = find_run(source, run)
-        calibration = (
-            source.first("SELECT attempt_id FROM calibrations WHERE calibration_id = ?", found["calibration_id"]) or {}
-        )
-        subjects = [found["run_id"], found["attempt_id"], found["calibration_id"], calibration.get("attempt_id")]
-        kept = [
-            row["record"]
-            for row in source.rows("SELECT record FROM records WHERE split_part(subject, ' ', 1) IN ?", subjects)
-        ]
+    # The store is held only for reading the rows, and the reports that go with them.
+    with store.session() as source:
+        run_id = find_run(source, run)["run_id"]
+        records, kept = _records(source, run_id)
+        tables = {name: source.arrow(f"SELECT * FROM {name} WHERE record IN ?", kept) for name in TABLES}
+        reports = _reports(store.workspace, tables["reports"])
+    with tempfile.TemporaryDirectory() as folder:
         copy = Store(Workspace.at(folder))
         with copy.session(write=True) as session:
-            session.insert("records", source.arrow("SELECT * FROM records"))
-            for name in TABLES:
-                session.insert(name, source.arrow(f"SELECT * FROM {name} WHERE record IN ?", kept))
-            session.append("excerpt", found["run_id"], {"excerpts": [{"kept": record} for record in kept]})
-            files = {
-                f"archive/{row['sha256']}": archived_path(store.workspace, row["sha256"])
-                for row in session.rows("SELECT sha256 FROM inputs")
-            }
-            files |= {
-                row["path"]: store.workspace.root / row["path"] for row in session.rows("SELECT path FROM reports")
-            }
+            for name, rows in {"records": records, **tables}.items():
+                session.insert(name, rows)
+            session.append("excerpt", run_id, {"excerpts": [{"kept": record} for record in kept]})
         packed = Path(folder, "bundle.zip")
         with zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED) as bundle:
-            for name, path in {copy.workspace.database.name: copy.workspace.database, **files}.items():
+            bundle.write(copy.workspace.database, copy.workspace.database.name)
+            for sha256 in tables["inputs"]["sha256"].unique().to_pylist():
+                path = archived_path(store.workspace, Path(sha256).name)
                 if path.exists():
-                    bundle.write(path, name)
-        target = target or Path(f"{found['run_id']}.zip")
+                    bundle.write(path, f"archive/{path.name}")
+            for name, content in reports.items():
+                bundle.writestr(name, content)
+        target = target or Path(f"{run_id}.zip")
         write_whole(target, packed.read_bytes())
     return target
 
 
+def _records(source: Session, run_id: str) -> tuple[pa.Table, list[int]]:
+    """The store's chain, and the records whose rows come along. A signed head vouches for the run too."""
+    last = (source.head() or {})["record"]
+    kept = source.rows(
+        """SELECT record FROM records WHERE record <= ?
+           AND (split_part(subject, ' ', 1) IN ? OR record IN (SELECT record FROM signatures WHERE subject_id IS NULL))
+           ORDER BY record""",
+        last,
+        sorted(subjects_of_run(source, run_id)),
+    )
+    return source.arrow("SELECT * FROM records WHERE record <= ?", last), [row["record"] for row in kept]
+
+
+def _reports(workspace: Workspace, rows: pa.Table) -> dict[str, bytes]:
+    paths = (workspace.reports / Path(path).name for path in rows["path"].unique().to_pylist())
+    return {f"reports/{path.name}": path.read_bytes() for path in paths if path.exists()}
+
+
 @contextmanager
 def opened_bundle(path: Path) -> Iterator[Store]:
+    remedy = "Write one with `lossflow audit export`"
     with tempfile.TemporaryDirectory() as folder:
         try:
             with zipfile.ZipFile(path) as bundle:
                 bundle.extractall(folder)
-        except (OSError, zipfile.BadZipFile) as error:
-            raise InputError(
-                f"is not a bundle ({error})", "Write one with `lossflow audit export`", source=str(path)
-            ) from None
-        yield Store(Workspace.at(folder))
+        except DAMAGED_ZIP as error:
+            raise InputError(f"is not a bundle ({error})", remedy, source=str(path)) from None
+        store = Store(Workspace.at(folder))
+        if not store.exists:
+            raise InputError("is not a bundle, as it holds no store", remedy, source=str(path))
+        yield store

@@ -2,137 +2,134 @@
 
 from __future__ import annotations
 
-import hashlib
-import json
-from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
 import duckdb
-import numpy as np
 import pyarrow as pa
 
-from lossflow.records import Document
-from lossflow.store.archive import archived_path
-from lossflow.store.chain import GENESIS, fingerprint, record_hash
+from lossflow.errors import StoreError
+from lossflow.notes import Note, Notes, warning
+from lossflow.store.chain import GENESIS
 from lossflow.store.database import Session
-from lossflow.store.tables import TABLES, VIEWS
-
-ROWS_NAMED = 20
-_KEYS = (
-    "run_id",
-    "calibration_id",
-    "attempt_id",
-    "subject_id",
-    "engine",
-    "level",
-    "obligor_id",
-    "name",
-    "sector",
-    "year",
+from lossflow.store.recovery import waiting_records
+from lossflow.store.tables import TABLES
+from lossflow.store.verification.entries import (
+    Chain,
+    Entry,
+    count_by_kind,
+    head_problems,
+    in_words,
+    notes_after,
+    read_chain,
+    short_head_notes,
 )
+from lossflow.store.verification.excerpts import Excerpt, read_excerpt
+from lossflow.store.verification.files import Files, archive_problems, report_notes, report_problems
+from lossflow.store.verification.layout import check_layout
+from lossflow.store.verification.rows import row_problems
+from lossflow.store.verification.sequence import sequence_problems
+
+# What reading a table raises once it has been dropped or altered.
+UNREADABLE = (duckdb.ProgrammingError, duckdb.DataError, pa.ArrowException, KeyError)
 
 
 @dataclass(frozen=True)
 class Findings:
-    """`head` is the latest record's hash. `excerpt` says that this is a bundle, which holds only some rows."""
+    """The fields are those of `lossflow.Verification`."""
 
     problems: tuple[str, ...]
+    notes: Notes
     records: int
     head: str
-    excerpt: bool = False
+    excerpt: bool
+    left_out: dict[str, int]
+    unread_records: int
 
 
-def verify(session: Session, head: str | None = None) -> Findings:
-    """`head` is a hash kept elsewhere, which must be among the records'."""
-    records = session.rows("SELECT * FROM records ORDER BY record")
-    problems, sound = [], {}
-    previous: Document = {"record": 0, "hash": GENESIS}
-    for record in records:
-        if record_hash(record) != record["hash"]:
-            problems.append(f"Record {record['record']} ({record['kind']} {record['subject']}) was changed.")
-        else:
-            sound[record["record"]] = json.loads(record["manifest"])
-        if record["record"] != (previous["record"] or 0) + 1 or record["previous_hash"] != previous["hash"]:
-            problems.append(f"The chain is broken between records {previous['record']} and {record['record']}.")
-        previous = record
-    if head and (len(head) < 12 or not any(str(record["hash"]).startswith(head.lower()) for record in records)):
-        problems.append(f"No record has the hash {head}: the chain was cut or rewritten, or it is another store's.")
-    excerpt = max((number for number, manifest in sound.items() if "excerpts" in manifest), default=0)
-    if excerpt:
-        kept = {row["kept"] for row in session.rows("SELECT kept FROM excerpts")}
-        sound = {number: manifest for number, manifest in sound.items() if number in kept or number >= excerpt}
-    for name in TABLES:
-        try:
-            problems += _table_problems(
-                session, name, {n: manifest[name] for n, manifest in sound.items() if name in manifest}
-            )
-        except (duckdb.CatalogException, duckdb.BinderException, pa.ArrowException) as error:
-            problems.append(f"The table {name} was removed or altered: {str(error).splitlines()[0]}")
+def verify(
+    session: Session, files: Files, *, head: str | None = None, since: str | None = None, is_bundle: bool = False
+) -> Findings:
+    """`head` and `since` are hashes kept elsewhere. What `since` covers is trusted, and its contents are not read."""
+    layout = check_layout(session)
     try:
-        problems += [*_view_problems(session), *_file_problems(session)]
-    except (duckdb.CatalogException, duckdb.BinderException) as error:
-        problems.append(f"Views and files could not be checked: {str(error).splitlines()[0]}")
-    return Findings(tuple(problems), len(records), str(previous["hash"]), bool(excerpt))
+        chain = read_chain(session)
+        excerpt = read_excerpt(session, chain.entries)
+    except UNREADABLE as error:
+        raise StoreError(" ".join(["The chain cannot be read.", *(layout.problems or [str(error)])])) from error
+    given = [text for text in (head, since) if text is not None]
+    trusted = chain.find(since) if since else None
+    unread = trusted.number if trusted else 0
+    of_the_store = excerpt.of_the_store if excerpt else chain.entries
+    problems = [
+        *_standing_problems(excerpt, is_bundle),
+        *chain.problems,
+        *(problem for text in given for problem in head_problems(chain, text)),
+        *layout.problems,
+        *_content_problems(session, files, chain, excerpt.held if excerpt else chain.entries, unread),
+    ]
+    notes = [
+        *_scope_notes(session, excerpt, unread),
+        *_head_notes(chain, of_the_store, given),
+        *layout.notes,
+        *(() if layout.problems else report_notes(session, files)),
+    ]
+    return Findings(
+        problems=tuple(problems),
+        notes=tuple(notes),
+        records=len(of_the_store),
+        head=of_the_store[-1].hash if of_the_store else GENESIS,
+        excerpt=excerpt is not None,
+        left_out=count_by_kind(excerpt.left_out if excerpt else ()),
+        unread_records=unread,
+    )
 
 
-def _table_problems(session: Session, name: str, expected: dict[int, Document]) -> Iterator[str]:
-    for found in session.rows(f"SELECT record, count(*) AS count FROM {name} GROUP BY record ORDER BY record"):
-        if found["record"] not in expected:
-            yield f"{found['count']} rows of {name} belong to no sound record (they name record {found['record']})."
-    for number, entry in expected.items():
-        stored = session.arrow(f"SELECT * FROM {name} WHERE record = ? ORDER BY position", number)
-        schema = pa.schema([TABLES[name].schema.field(column) for column in entry["columns"]])
-        if not set(schema.names) <= set(stored.column_names):
-            yield f"The table {name} lost a column."
-            return
-        digest, checks = fingerprint(stored.select(schema.names).cast(schema))
-        positions, stored_checks = (stored[column].fill_null(0).to_numpy() for column in ("position", "row_check"))
-        if (
-            digest == entry["sha256"]
-            and np.array_equal(positions, np.arange(entry["rows"]))
-            and np.array_equal(checks, stored_checks)
-        ):
-            continue
-        counts = Counter(positions.tolist())
-        faults = [f"row {position} was removed" for position in range(entry["rows"]) if position not in counts]
-        surplus = np.array(
-            [counts[position] > 1 or not 0 <= position < entry["rows"] for position in positions], dtype=bool
+def _standing_problems(excerpt: Excerpt | None, is_bundle: bool) -> Iterator[str]:
+    if excerpt is None:
+        return
+    if not is_bundle:
+        yield (
+            "This is an excerpt, and not a whole store. If it is an unzipped bundle, verify the bundle's own file. "
+            "Otherwise someone has marked it so, which would hide removed rows."
         )
-        for index in np.flatnonzero(surplus | (checks != stored_checks))[:ROWS_NAMED]:
-            [row] = stored.slice(index, 1).to_pylist()
-            keys = ", ".join(f"{key} {row[key]}" for key in _KEYS if key in row)
-            faults.append(f"row {row['position']} ({keys}) was {'added or repeated' if surplus[index] else 'changed'}")
-        for fault in faults[:ROWS_NAMED] or ["a row was changed"]:
-            yield f"In {name}, record {number}: {fault}."
+    yield from excerpt.problems
 
 
-def _view_problems(session: Session) -> Iterator[str]:
-    """A redefined view would show other figures over untouched rows."""
-    for name, view in VIEWS.items():
-        shown, true = f"(SELECT * FROM {name})", f"({view.sql})"
-        if session.first(f"SELECT 1 FROM (({shown} EXCEPT ALL {true}) UNION ALL ({true} EXCEPT ALL {shown}))"):
-            yield f"The view {name} was redefined."
+def _content_problems(session: Session, files: Files, chain: Chain, held: Sequence[Entry], since: int) -> Iterator[str]:
+    checks = {f"The table {name}": row_problems(session, name, held, since) for name in TABLES}
+    checks["The order of the records"] = sequence_problems(session, chain.entries)
+    checks["The archive"] = archive_problems(session, files, since)
+    checks["The reports"] = report_problems(session, files)
+    for part, problems in checks.items():
+        try:
+            yield from problems
+        except UNREADABLE as error:
+            yield f"{part} could not be checked: {str(error).splitlines()[0]}"
 
 
-def _checksum(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+def _head_notes(chain: Chain, of_the_store: Sequence[Entry], given: Sequence[str]) -> Iterator[Note]:
+    for text in given:
+        yield from short_head_notes(text)
+    if found := [entry for text in given if (entry := chain.find(text))]:
+        yield from notes_after(of_the_store, max(found, key=lambda entry: entry.number))
 
 
-def _file_problems(session: Session) -> Iterator[str]:
-    workspace = session.workspace
-    inputs = {str(row["sha256"]): row["location"] for row in session.rows("SELECT sha256, location FROM inputs")}
-    for sha256, location in inputs.items():
-        path = archived_path(workspace, sha256)
-        if not path.is_file() or _checksum(path) != sha256:
-            yield f"The archived file {sha256} ({location}) was {'changed' if path.is_file() else 'removed'}."
-    for path in sorted(workspace.archive.glob("*")):
-        if path.name not in inputs:
-            yield f"The file {path.name} was added to the archive."
-    # A missing report is no fault: it can be rebuilt.
-    for report in session.rows("SELECT path, list(sha256) AS written FROM reports GROUP BY path ORDER BY path"):
-        path = workspace.root / str(report["path"])
-        if path.is_file() and _checksum(path) not in report["written"]:
-            yield f"The report {report['path']} was changed."
+def _scope_notes(session: Session, excerpt: Excerpt | None, unread: int) -> Iterator[Note]:
+    """What a verification without problems still does not cover."""
+    if excerpt:
+        left_out = in_words(count_by_kind(excerpt.left_out)) or "there were none"
+        yield warning(
+            "excerpt",
+            f"This holds only {excerpt.run_id}, its calibration and their attempts. It leaves out the rows and files "
+            f"of the store's other records ({left_out}), and all that was stored after the export. "
+            "So it cannot show whether the run was superseded, or withdrawn since.",
+        )
+    if unread:
+        yield warning(
+            "not_read",
+            f"The rows and archived files of records 1 to {unread:,} were counted, but not read. "
+            "A value that was changed there is found only by a verification without --since.",
+        )
+    if waiting := len(waiting_records(session)):
+        yield warning("records_waiting", f"Records that wait on disk for the store were not checked: {waiting:,}.")
