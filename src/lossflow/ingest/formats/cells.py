@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 from datetime import date, datetime, time
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
+from lossflow.ingest.formats.money import CURRENCY
 from lossflow.schemas.inputs import Unit
+
+# The letters that a number or a period may hold: a currency, basis points, an exponent, a quarter.
+_LETTERS_OF_FIGURES = re.compile(rf"{CURRENCY}|bps?|(?<=\d)e(?=[-+]?\d)|q(?=[1-4])", re.IGNORECASE)
 
 
 class Shown(float):
@@ -17,19 +22,33 @@ class Shown(float):
 
     Attributes
     ----------
-    unit : {"fraction", "percent", "basis_points"} or None
+    unit : str or None
         The unit of the stored number. A percent format shows 0.015 as 1.5%, so that is a fraction. A percent sign
         that is only text in the format shows 1.5 as 1.5%, so that is in percent.
     currency : str or None
-        The sign or code in the format, as it is written there.
+        The currency that the format names: a code, or a sign that several currencies share.
     merged : bool
         The number stands in a row above, in a cell that is merged over this one. A rate holds for each of the rows,
         but an amount would be counted twice.
     """
 
-    unit: Unit | None = None
-    currency: str | None = None
-    merged: bool = False
+    __slots__ = ("currency", "merged", "unit")
+    unit: Unit | None
+    currency: str | None
+    merged: bool
+
+    def __new__(cls, value: float, unit: Unit | None = None, currency: str | None = None, merged: bool = False) -> Self:
+        number = super().__new__(cls, value)
+        number.unit = unit
+        number.currency = currency
+        number.merged = merged
+        return number
+
+
+class MergedText(str):
+    """Text from a row above, in a cell that is merged over this one. It may spell an amount."""
+
+    merged = True
 
 
 @dataclass(frozen=True)
@@ -52,12 +71,24 @@ def uncalculated(formula: str = "") -> Unreadable:
     return Unreadable(
         f"={formula.removeprefix('=') or '?'}",
         "holds a formula without a stored value",
-        "Open the workbook in a spreadsheet program and save it, so that its formulas are calculated",
+        "Open the workbook in a spreadsheet program, recalculate it and save it",
     )
 
 
 def error_value(text: str) -> Unreadable:
     return Unreadable(text, f"holds the error {text}", "Correct the formula, or type the value", text == "#N/A")
+
+
+def is_merged(cell: Any) -> bool:
+    return isinstance(cell, Shown | MergedText) and cell.merged
+
+
+def is_figure(cell: Any) -> bool:
+    """Whether a cell looks like a number or a date, in any country's spelling. This only helps to find a table."""
+    if not isinstance(cell, str):
+        return cell is not None
+    rest = _LETTERS_OF_FIGURES.sub("", cell)
+    return any(map(str.isdigit, rest)) and not any(map(str.isalpha, rest))
 
 
 def as_text(column: pd.Series) -> pd.Series:

@@ -7,7 +7,9 @@ import csv
 import io
 import re
 from collections import Counter
-from itertools import islice
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import islice, zip_longest
 from typing import Any
 
 import pandas as pd
@@ -16,6 +18,9 @@ import pyarrow.csv as arrow_csv
 
 from lossflow import notes
 from lossflow.errors import InputError
+from lossflow.ingest.formats.bounds import Bounds
+from lossflow.ingest.formats.grid import Grid
+from lossflow.ingest.formats.ranges import OPEN, CellRange
 from lossflow.notes import Note
 from lossflow.schemas.inputs import Reading
 
@@ -31,12 +36,30 @@ MARKS = (
 csv.field_size_limit(2**24)
 
 
+def marked_encoding(content: bytes, setting: str | None) -> str | None:
+    """By the byte-order mark, else by the setting, else by the zero bytes that UTF-16 is full of."""
+    head = content[:400]
+    encoding = next((found for mark, found in MARKS if head.startswith(mark)), setting)
+    if encoding is None and head.count(0) > len(head) / 4:
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    return encoding
+
+
+def glimpse(content: bytes, setting: str | None) -> str:
+    """The start of a file as text, well enough to tell its kind or count its rows."""
+    try:
+        return content.decode(marked_encoding(content, setting) or "utf-8", "replace")
+    except LookupError:
+        return content.decode(errors="replace")
+
+
+def not_a_table(name: str) -> InputError:
+    return InputError("is not a table", "Give CSV, TSV, xlsx, xls, ods or Parquet", source=name)
+
+
 def as_utf8(content: bytes, encoding: str | None, name: str, readings: list[Note]) -> bytes:
     """Decode by the byte-order mark, else by the setting, else as UTF-8, else as Windows-1252."""
-    head = content[:400]
-    encoding = next((found for mark, found in MARKS if content.startswith(mark)), encoding)
-    if encoding is None and head.count(0) > len(head) / 4:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    encoding = marked_encoding(content, encoding)
     if encoding is None and content.isascii():
         return content
     try:
@@ -55,60 +78,107 @@ def as_utf8(content: bytes, encoding: str | None, name: str, readings: list[Note
             message = "Not UTF-8, so read as Windows-1252; if names look wrong, set `encoding`."
             readings.append(notes.reading("encoding_windows_1252", message))
             text = content.decode("ascii", "surrogateescape")
-        text = text.translate(_WINDOWS_1252)
+        text = text.translate(WINDOWS_1252)
     return text.replace("\ufeff", "").encode()
 
 
 # From an escaped byte to its character. Five bytes have none, and stay distinct as Latin-1.
-_WINDOWS_1252 = {0xDC00 + code: bytes([code]).decode("cp1252", "ignore") or chr(code) for code in range(128, 256)}
+WINDOWS_1252 = {0xDC00 + code: bytes([code]).decode("cp1252", "ignore") or chr(code) for code in range(128, 256)}
 
 
-def read_text(content: bytes, reading: Reading, name: str, readings: list[Note]) -> tuple[pd.DataFrame, str]:
-    """The grid, indexed by row from 1, and the separator."""
-    content = as_utf8(content, reading.encoding, name, readings)
+def check_length(chunks: Iterator[bytes], reading: Reading, area: CellRange, bounds: Bounds) -> list[bytes]:
+    """Gather the chunks of a text, and refuse it as soon as it has too many rows."""
+    gathered: list[bytes] = []
+    size = 0
+    unbroken = 0
+    lines = 0
+    counted = 0
+    lines_to_check_at = bounds.rows
+    for chunk in chunks:
+        gathered.append(chunk)
+        size += len(chunk)
+        unbroken = 0 if b"\n" in chunk or b"\r" in chunk else unbroken + len(chunk)
+        bounds.check_line(unbroken)
+        # A row takes two bytes at least, so most files are never counted.
+        if size > 2 * bounds.rows:
+            lines += sum(max(part.count(b"\n"), part.count(b"\r")) for part in gathered[counted:])
+            counted = len(gathered)
+        # Lines may be blank, inside a cell, or outside the range. Counting rows is slower, so it is done seldom.
+        if lines > lines_to_check_at:
+            _count_rows(glimpse(b"".join(gathered), reading.encoding), reading, area, bounds)
+            lines_to_check_at = 2 * lines
+        if size > bounds.text_bytes:
+            raise bounds.too_full()
+    return gathered
+
+
+def _count_rows(text: str, reading: Reading, area: CellRange, bounds: Bounds) -> None:
+    separator = reading.separator or _likeliest_separator(text[:SAMPLE_BYTES])
+    rows = islice(_rows(text.encode(errors="replace"), separator), area.top - 1, area.bottom)
+    # A fault in the quotes is named when the text is parsed.
+    with suppress(csv.Error):
+        for count, _ in enumerate((row for row in rows if any(row[area.left - 1 : area.right])), start=1):
+            if count > bounds.rows:
+                raise bounds.exceeded("rows")
+
+
+def read_text(content: bytes, reading: Reading, area: CellRange, bounds: Bounds) -> Grid:
+    readings: list[Note] = []
+    content = as_utf8(content, reading.encoding, bounds.name, readings)
     if content.endswith(b"\x1a"):
         content = content[:-1]
-    if b"\0" in content[:SAMPLE_BYTES] or re.match(rb"\s*<(!doctype|html|\?xml)", content[:200], re.IGNORECASE):
-        raise InputError("is not a table", "Give CSV, TSV, xlsx, xls or Parquet", source=name)
+    if b"\0" in content[:SAMPLE_BYTES]:
+        raise not_a_table(bounds.name)
     separator = reading.separator
     if declared := re.match(rb'"?sep=([ -~\t])"?[^\w\r\n]*(\r\n|\r|\n)', content[:100], re.IGNORECASE):
         # The line stays as a blank row, so that row numbers match a text editor's.
-        separator, content = separator or declared[1].decode(), content[declared.start(2) :]
-    sample = content[:SAMPLE_BYTES].decode(errors="ignore")
+        separator = separator or declared[1].decode()
+        content = content[declared.start(2) :]
+    # The lines above a range may be written in any way.
+    sample = b"".join(_sample_lines(content, area.top)).decode(errors="ignore")
     separator = separator or _likeliest_separator(sample)
     if separator != "," and reading.separator is None:
         readings.append(notes.reading("separator_inferred", f"Cells are separated by {separator!r}."))
-    grid = _read_regular(content, sample, separator) if len(content) > SAMPLE_BYTES else None
-    if grid is None:
-        grid = _read_any(content.decode(), separator, name)
-    return grid.set_axis(pd.RangeIndex(1, len(grid) + 1)).set_axis(range(grid.shape[1]), axis=1), separator
+    cells = None
+    if len(content) > SAMPLE_BYTES and area == CellRange() and f'{separator} "' not in sample:
+        cells = _read_regular(content, separator, bounds)
+    if cells is None:
+        cells = _read_any(content, separator, area, bounds)
+    return Grid(bounds.name, cells, separator, readings=readings)
 
 
-def rectangular(rows: list[list[Any]], blank: Any) -> list[list[Any]]:
-    width = max(map(len, rows), default=0)
-    return [row if len(row) == width else row + [blank] * (width - len(row)) for row in rows]
+def _sample_lines(content: bytes, first: int) -> list[bytes]:
+    lines = content[:SAMPLE_BYTES].splitlines(keepends=True)
+    return lines[first - 1 :] or lines
 
 
-def _rows(text: str, separator: str, *, strict: bool = False) -> Any:
-    return csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True, strict=strict)
+def _rows(content: bytes, separator: str, *, strict: bool = False) -> Any:
+    lines = io.TextIOWrapper(io.BytesIO(content), "utf-8", newline="")
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
 
 
 def _likeliest_separator(sample: str) -> str:
     """The one that cuts the most cells out of rows of equal width."""
 
     def evenness(separator: str) -> tuple[float, int]:
-        widths = Counter(len(row) for row in islice(_rows(sample, separator), 300) if len(row) > 1)
+        widths = Counter(len(row) for row in islice(_rows(sample.encode(), separator), 300) if len(row) > 1)
         width, rows = max(widths.items(), key=lambda item: item[0] * item[1], default=(0, 0))
         return rows * min(width, 3), width
 
     return max(SEPARATORS, key=evenness) if any(mark in sample for mark in SEPARATORS) else ","
 
 
-def _read_regular(content: bytes, sample: str, separator: str) -> pd.DataFrame | None:
+def _read_regular(content: bytes, separator: str, bounds: Bounds) -> pd.DataFrame | None:
     """The fast path: one row a line, all of one width. None for anything else."""
-    if f'{separator} "' in sample:
+    try:
+        width = len(next(_rows(content, separator), []))
+    except csv.Error:
         return None
-    names = [str(index) for index in range(len(next(_rows(sample, separator), [])))]
+    bounds.check(1, width)
+    lines = content.count(b"\n") + (not content.endswith(b"\n"))
+    if not width or lines * width > bounds.cells:
+        return None
+    names = [str(index) for index in range(width)]
     try:
         table = arrow_csv.read_csv(
             pa.BufferReader(content),
@@ -119,29 +189,47 @@ def _read_regular(content: bytes, sample: str, separator: str) -> pd.DataFrame |
     except pa.ArrowInvalid:
         return None
     # A stray quote swallows the lines after it, and shows as fewer rows than lines.
-    lines = content.count(b"\n") + (not content.endswith(b"\n"))
-    return table.to_pandas() if names and table.num_rows == lines else None
+    if table.num_rows != lines:
+        return None
+    return table.to_pandas().set_axis(pd.RangeIndex(1, lines + 1)).set_axis(range(1, width + 1), axis=1)
 
 
-def _read_any(text: str, separator: str, name: str) -> pd.DataFrame:
-    rows: list[list[str]] = []
-    reader = _rows(text, separator)
-    for row in reader:
-        if reader.line_num > len(rows) + 1:
-            break
-        rows.append(row)
-    else:
-        return pd.DataFrame(rectangular(rows, ""), dtype="str")
-    # Some cell spans lines, so quotes must now be exact: a stray one would hide rows inside a cell.
-    rows = []
+def _read_any(content: bytes, separator: str, area: CellRange, bounds: Bounds) -> pd.DataFrame:
+    rows = _filled_rows(content, separator, area, bounds, strict=False)
+    if rows is None:
+        # Some cell spans lines, so quotes must now be exact: a stray one would hide rows inside a cell.
+        rows = _filled_rows(content, separator, area, bounds, strict=True) or {}
+    columns = enumerate(zip_longest(*rows.values(), fillvalue=""), start=area.left)
+    cells = {number: pd.array(list(column), dtype="str") for number, column in columns if any(column)}
+    return pd.DataFrame(cells, pd.Index(list(rows), dtype="int64"))
+
+
+def _filled_rows(
+    content: bytes, separator: str, area: CellRange, bounds: Bounds, *, strict: bool
+) -> dict[int, list[str]] | None:
+    """By row number. Unless `strict`, None if a cell spans lines."""
+    rows: dict[int, list[str]] = {}
+    reader = _rows(content, separator, strict=strict)
+    is_cut = area.left > 1 or area.right != OPEN
+    width = 0
+    rows_to_check_at = 0
+    number = 0
     try:
-        for row in _rows(text, separator, strict=True):
-            rows.append(row)
+        for number, row in enumerate(islice(reader, area.bottom), start=1):
+            if not strict and reader.line_num > number:
+                return None
+            cells = row[area.left - 1 : area.right] if is_cut else row
+            if number >= area.top and any(cells):
+                rows[number] = cells
+                if len(cells) > width or len(rows) > rows_to_check_at:
+                    width = max(width, len(cells))
+                    bounds.check(len(rows), width)
+                    rows_to_check_at = min(bounds.rows, bounds.cells // width)
     except csv.Error:
         raise InputError(
             "a quotation mark opens a cell and is not closed properly",
             'Close it, or double it ("") inside a quoted cell',
-            source=name,
-            row=len(rows) + 1,
+            source=bounds.name,
+            row=number + 1,
         ) from None
-    return pd.DataFrame(rectangular(rows, ""), dtype="str")
+    return rows
