@@ -4,55 +4,89 @@ from __future__ import annotations
 
 import hashlib
 import json
+from collections.abc import Sequence
 from pathlib import Path
 
 import pandas as pd
 
 from lossflow.errors import InputError
+from lossflow.pipeline.standing import banner, cautions
 from lossflow.pipeline.views.calibration import read_calibration
-from lossflow.pipeline.views.chapters import run_page
+from lossflow.pipeline.views.chapters import banner_html, run_page
 from lossflow.pipeline.views.index import read_index
 from lossflow.pipeline.views.run import read_run
 from lossflow.reports import exports, pages
 from lossflow.store import queries
 from lossflow.store.database import Store
+from lossflow.store.standing import runs_compared_with, standing_of
 from lossflow.workspace import write_whole
 
 EXPORTED = ("group_contributions", "contributions", "loans")
 
 
 def write_run_report(store: Store, run: str, target: Path | None = None) -> Path:
-    """With a `target`, the page goes there and the workspace stays untouched."""
+    """Pages of other runs whose standing this one has changed are written again too.
+
+    With a `target`, the one page goes there and the workspace stays untouched.
+    """
     with store.session() as session:
-        document = queries.run_document(session, run)
-        rejected = _rejected(session.of_record("rejected_rows", document["record"]))
-    if not rejected.empty:
-        folder = target.parent if target else store.workspace.reports
-        write_whole(folder / f"{document['run_id']}-rejected.csv", exports.csv_bytes(rejected))
-    return _publish(store, document, document["run_id"], run_page(read_run(document)), target)
+        standing = standing_of(session, queries.find_run(session, run)["run_id"])
+        same_date = [listed.run_id for listed in (standing.run, *standing.others)]
+        related = [*same_date, *runs_compared_with(session, same_date)]
+    path = _write_run_page(store, standing.run.run_id, target)
+    if target is None:
+        _bring_up_to_date(store, related)
+    return path
 
 
 def write_calibration_report(store: Store, calibration: str, target: Path | None = None) -> Path:
     """With a `target`, the page goes there and the workspace stays untouched."""
     with store.session() as session:
         document = queries.calibration_document(session, calibration)
+        runs = session.rows("SELECT run_id FROM runs WHERE calibration_id = ?", document["calibration_id"])
     page = pages.page("calibration.html", calibration=read_calibration(document))
-    return _publish(store, document, document["calibration_id"], page, target)
+    path = _publish(store, document["calibration_id"], page, target)
+    if target is None:
+        # A run's page says when its calibration is rejected, so only that and its undoing can outdate one.
+        was_rejected = any(decision["status"] == "rejected" for decision in document["decisions"])
+        _bring_up_to_date(store, [row["run_id"] for row in runs if was_rejected])
+    return path
 
 
-def _publish(store: Store, document: queries.Document, subject: str, page: str, target: Path | None) -> Path:
+def _write_run_page(store: Store, run_id: str, target: Path | None = None) -> Path:
+    with store.session() as session:
+        document = queries.run_document(session, run_id)
+        rejected = _rejected(session.of_record("rejected_rows", document["record"]))
+    if not rejected.empty:
+        folder = target.parent if target else store.workspace.reports
+        write_whole(folder / f"{run_id}-rejected.csv", exports.csv_bytes(rejected))
+    return _publish(store, run_id, run_page(read_run(document)), target)
+
+
+def _bring_up_to_date(store: Store, run_ids: Sequence[str]) -> None:
+    """Write the index, and each of these runs' pages that does not show the run's standing as it is now."""
+    with store.session() as session:
+        banners = {run_id: banner_html(banner(standing_of(session, run_id))) for run_id in run_ids}
+    for run_id, html in banners.items():
+        path = store.workspace.reports / f"{run_id}.html"
+        if not path.is_file() or html.encode() not in path.read_bytes():
+            _write_run_page(store, run_id)
+    write_index(store)
+
+
+def _publish(store: Store, subject: str, page: str, target: Path | None) -> Path:
     """The checksum is recorded first, so that no report exists which the chain does not know."""
+    content = page.encode()
     if target is not None:
-        write_whole(target, page.encode())
+        write_whole(target, content)
         return target
     path = store.workspace.reports / f"{subject}.html"
-    content = page.encode()
     report = {"path": f"reports/{path.name}", "sha256": hashlib.sha256(content).hexdigest()}
     with store.session(write=True) as session:
-        if document["reports"][-1:] != [report]:
+        latest = session.first("SELECT path, sha256 FROM reports WHERE subject_id = ? ORDER BY record DESC", subject)
+        if latest != report:
             session.append("report", subject, {"reports": [{"subject_id": subject, **report}]})
         write_whole(path, content)
-    write_index(store)
     return path
 
 
@@ -86,7 +120,9 @@ def export_run(store: Store, run: str, kind: exports.Format, target: Path | None
         found = queries.find_run(session, run)
         figures = session.frame("SELECT * FROM run_figures WHERE run_id = ? ORDER BY engine, level", found["run_id"])
         is_headline = (figures["engine"] == found["engine"]) & (figures["level"] == found["level"])
-        tables = {"figures": figures.assign(headline=is_headline)}
+        standing = standing_of(session, found["run_id"])
+        caution = " ".join(cautions(standing)) or None
+        tables = {"figures": figures.assign(headline=is_headline, status=standing.run.label, caution=caution)}
         tables |= {name: session.of_record(name, found["record"]).drop(columns="run_id") for name in EXPORTED}
         tables["rejected_rows"] = _rejected(session.of_record("rejected_rows", found["record"]))
         attempt = queries.attempt_document(session, found["attempt_id"])

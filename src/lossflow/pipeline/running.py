@@ -17,13 +17,16 @@ from lossflow.ingest.formats.table import Table
 from lossflow.ingest.tables.snapshot import read_snapshot, validate_snapshot
 from lossflow.notes import Notes, distinct, notes_document, of_weight
 from lossflow.pipeline.attempts import Attempt, new_id
+from lossflow.pipeline.identity import identity_notes
 from lossflow.pipeline.loading import NOTES_SECTION, Basis, calibrated_basis
 from lossflow.pipeline.results import Run, notes_of_run
 from lossflow.pipeline.sections import Content
+from lossflow.pipeline.standing import cautions, supersession
 from lossflow.records import Document, plain
 from lossflow.schemas import gates
 from lossflow.store import queries
-from lossflow.store.database import Rows, to_json
+from lossflow.store.database import Rows, StoreBusyError, to_json
+from lossflow.store.standing import standing_of
 
 
 def ingest(attempt: Attempt, portfolio: str) -> Table:
@@ -55,6 +58,8 @@ def previous_run(attempt: Attempt, position: Position) -> Document | None:
 
 def gate(attempt: Attempt, position: Position, previous: Document | None) -> Position:
     """The position with a warning for each check that it fails, unless the settings refuse it for that."""
+    with attempt.store.session() as session:
+        identity = tuple(identity_notes(session, position.portfolio))
     suite = gates.portfolio_suite(
         gates.book_facts(position.book), previous and previous["summary"]["facts"], attempt.settings.checks
     )
@@ -66,7 +71,7 @@ def gate(attempt: Attempt, position: Position, previous: Document | None) -> Pos
             Problem(failure.removesuffix("."), "Correct the snapshot, or the limit under `checks`")
             for failure in failures
         )
-    return position.with_notes(failures)
+    return position.with_notes((*failures, *identity))
 
 
 def contribution_tables(results: Sequence[Calculation]) -> dict[str, pd.DataFrame]:
@@ -118,7 +123,7 @@ def store_run(attempt: Attempt, basis: Basis, position: Position, sections: Mapp
             f"Another program holds {attempt.store.workspace.database}. The finished run {run_id} is kept in the "
             f"workspace: close that program and run `lossflow report {run_id}` to store it and write its report."
         )
-    notes = notes_of_run(own_notes, results, answered)
+    notes = notes_of_run(distinct(_standing_notes(attempt, run_id), own_notes), results, answered)
     return Run(
         run_id,
         basis.calibration_id,
@@ -128,6 +133,16 @@ def store_run(attempt: Attempt, basis: Basis, position: Position, sections: Mapp
         answered,
         notes=notes,
     )
+
+
+def _standing_notes(attempt: Attempt, run_id: str) -> Notes:
+    """These hold for the moment, and so are not stored. If the store is held just now, the report still gives them."""
+    try:
+        with attempt.store.without_waiting().session() as session:
+            standing = standing_of(session, run_id)
+    except StoreBusyError:
+        return ()
+    return (*supersession(standing), *cautions(standing))
 
 
 def _run_row(attempt: Attempt, basis: Basis, headline: Calculation, notes: Notes) -> Document:

@@ -7,7 +7,9 @@ from datetime import date
 
 from lossflow.errors import InputError
 from lossflow.records import Document as Document
+from lossflow.records import plain
 from lossflow.store.database import Session
+from lossflow.store.standing import SET_ASIDE, list_runs, standing_of
 
 LATEST = "latest"
 _BOOKKEEPING = ("position", "row_check")
@@ -42,7 +44,8 @@ def find_run(session: Session, wanted: str) -> Document:
 def find_calibration(session: Session, wanted: str) -> Document:
     row = _find(session, "calibrations", "calibration_id", wanted, "calibration list")
     decisions = session.rows(
-        "SELECT status, decided_by, decided_at, reason FROM decisions WHERE calibration_id = ? ORDER BY record",
+        """SELECT status, decided_by, decided_at, reason, record IN (SELECT record FROM signatures) AS signed
+           FROM decisions WHERE calibration_id = ? ORDER BY record""",
         row["calibration_id"],
     )
     return {
@@ -65,12 +68,14 @@ def calibration_in_force(session: Session, name: str, day: date | None) -> Docum
 
 
 def previous_run(session: Session, portfolio: str, as_of: date | None) -> Document | None:
-    """The latest run on an earlier snapshot of the portfolio; without dates, simply its latest."""
+    """The official run of the portfolio's latest earlier date; without dates, its latest that is not withdrawn."""
     found = session.first(
-        """SELECT run_id FROM runs WHERE portfolio = $1 AND (as_of < $2 OR $2 IS NULL OR as_of IS NULL)
+        """SELECT run_id FROM run_status
+           WHERE portfolio = $1 AND (as_of < $2 OR $2 IS NULL OR as_of IS NULL) AND status NOT IN $3
            ORDER BY as_of DESC NULLS LAST, record DESC""",
         portfolio,
         as_of and as_of.isoformat(),
+        SET_ASIDE,
     )
     return found and find_run(session, found["run_id"])
 
@@ -118,6 +123,7 @@ def run_document(session: Session, wanted: str) -> Document:
     inputs = attempt_document(session, calibrated["attempt_id"])["inputs"] if calibrated else []
     return {
         **run,
+        "standing": standing_of(session, run["run_id"]).to_dict(),
         "calibration_inputs": [{**given, "role": f"calibration's {given['role']}"} for given in inputs],
         **_lineage(session, run, run["run_id"]),
         "results": [json.loads(result["document"]) for result in results],
@@ -139,8 +145,10 @@ def trace(session: Session, wanted: str) -> Document:
 
 def list_attempts(session: Session, limit: int) -> list[Document]:
     return session.rows(
-        """SELECT a.* EXCLUDE (record), r.portfolio, r.as_of, r.capital, r.currency
+        """SELECT a.* EXCLUDE (record), r.portfolio, r.as_of, r.capital, r.currency, s.status AS run_status,
+                  s.decision = 'signed off' AS signed_off, s.official_run
            FROM (SELECT * FROM attempt_log ORDER BY record DESC LIMIT ?) a LEFT JOIN runs r USING (attempt_id)
+           LEFT JOIN run_status s ON s.run_id = r.run_id
            ORDER BY a.record DESC""",
         limit,
     )
@@ -163,12 +171,10 @@ def list_calibrations(session: Session) -> list[Document]:
 
 
 def index_document(session: Session) -> Document:
-    runs = session.rows(
-        """SELECT run_id, portfolio, as_of, calibration_id, currency, ead, engine, level, capital, recorded_at
-           FROM runs JOIN records USING (record) ORDER BY record DESC"""
-    )
+    stored_at = session.rows("SELECT record, recorded_at FROM records WHERE record IN (SELECT record FROM runs)")
+    times = {row["record"]: row["recorded_at"] for row in stored_at}
+    runs = [{**plain(run), "recorded_at": times[run.record]} for run in reversed(list_runs(session))]
     troubled = session.rows(
         "SELECT * FROM attempt_log WHERE status NOT IN ('completed', 'running') ORDER BY record DESC LIMIT 100"
     )
-    head = session.first("SELECT record, hash FROM records ORDER BY record DESC")
-    return {"runs": runs, "calibrations": list_calibrations(session), "troubled": troubled, "head": head}
+    return {"runs": runs, "calibrations": list_calibrations(session), "troubled": troubled, "head": session.head()}

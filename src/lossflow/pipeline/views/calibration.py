@@ -28,6 +28,7 @@ class Decision:
     decided_by: str
     decided_at: str
     reason: str
+    signed: bool
 
 
 @dataclass(frozen=True)

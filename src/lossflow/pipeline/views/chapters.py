@@ -4,7 +4,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+from markupsafe import Markup
+
 from lossflow.pipeline.sections import SECTIONS, Content, Section
+from lossflow.pipeline.standing import Banner
 from lossflow.pipeline.views import section_rows
 from lossflow.pipeline.views.run import RunView
 from lossflow.records import NotedRecord, Record
@@ -36,7 +39,19 @@ def run_page(run: RunView) -> str:
         else:
             title = section.title or words(section.task)
             own_chapters.append(Chapter(section.name, title, fragment.heading or title, fragment.html))
-    return pages.page("run.html", run=run, money=run.money, sections_within=within, own_chapters=own_chapters)
+    return pages.page(
+        "run.html",
+        run=run,
+        money=run.money,
+        banner=banner_html(run.banner),
+        sections_within=within,
+        own_chapters=own_chapters,
+    )
+
+
+def banner_html(banner: Banner) -> Markup:
+    """Rendered apart, so that a written page can be searched for it to learn whether the page is out of date."""
+    return Markup(pages.page("run/standing.html", banner=banner))
 
 
 def _rendered(section: Section, run: RunView) -> pages.Fragment:

@@ -8,31 +8,20 @@ from typing import NamedTuple
 from lossflow.records import Document, typed
 from lossflow.reports import formats
 from lossflow.reports.formats import Money
+from lossflow.store.standing import ListedRun
 
 # The page is written again after every run, and each chart adds to the time.
 TRENDS_DRAWN = 8
 
 
 @dataclass(frozen=True)
-class RunRow:
-    run_id: str
-    portfolio: str
-    as_of: str | None
-    calibration_id: str | None
-    currency: str | None
-    ead: float
-    engine: str
-    level: float
-    capital: float
+class RunRow(ListedRun):
     recorded_at: str
 
     @property
     def day(self) -> str:
         """The snapshot's date, or else that of the run."""
         return self.as_of or self.recorded_at.partition("T")[0]
-
-    def spoken(self, amount: float) -> str:
-        return Money(self.currency, amount).spoken(amount)
 
 
 @dataclass(frozen=True)
@@ -89,9 +78,9 @@ class IndexView:
 
     @property
     def trends(self) -> list[CapitalTrend]:
-        """Capital by the latest run of each snapshot, wherever there is more than one snapshot."""
+        """Capital by the official run of each snapshot, wherever there is more than one snapshot."""
         lines: dict[_Comparable, dict[str, float]] = {}
-        for run in self.runs:
+        for run in (run for run in self.runs if not run.is_set_aside):
             capital_by_day = lines.setdefault(_Comparable(run.portfolio, run.currency, run.engine, run.level), {})
             capital_by_day.setdefault(run.day, run.capital)
         return [_trend(line, points) for line, points in lines.items() if len(points) > 1][:TRENDS_DRAWN]

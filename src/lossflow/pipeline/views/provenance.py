@@ -18,11 +18,13 @@ class InputFile:
     role: str
     location: str
     sha256: str
+    selection: str | None
 
     @property
     def name(self) -> str:
-        """A URL in full, and a file without its folder."""
-        return self.location if "://" in self.location else file_name(self.location)
+        """A URL in full, and a file without its folder. A database's table or query follows."""
+        place = self.location if "://" in self.location else file_name(self.location)
+        return f"{place}, {self.selection}" if self.selection else place
 
 
 @dataclass(frozen=True)

@@ -12,12 +12,14 @@ from lossflow.ingest.tables.portfolio import PortfolioSummary
 from lossflow.models.core.parameters import Parameters, Sector
 from lossflow.models.core.results import Curve, Interval
 from lossflow.pipeline.sections import RESTATED, ChangeNotSplit, Content, read_sections
+from lossflow.pipeline.standing import Banner, banner
 from lossflow.pipeline.views.correlations import Correlations, sector_correlations
 from lossflow.pipeline.views.engines import EngineView, read_engine
 from lossflow.pipeline.views.provenance import Lineage, read_lineage
 from lossflow.pipeline.views.run_notes import RunNotes, read_run_notes
 from lossflow.records import Document
 from lossflow.reports.formats import Money, words
+from lossflow.store.standing import Standing
 
 
 def ratio(part: float, whole: float) -> float | None:
@@ -73,6 +75,7 @@ class RunView:
     sectors: dict[str, Sector]
     correlations: Correlations | None
     lineage: Lineage
+    banner: Banner
 
     @property
     def money(self) -> Money:
@@ -171,4 +174,5 @@ def read_run(stored: Document) -> RunView:
         sectors=held,
         correlations=sector_correlations(parameters, list(held)),
         lineage=read_lineage(stored),
+        banner=banner(Standing.from_dict(stored["standing"])),
     )
