@@ -25,6 +25,15 @@ class ReportSettings(Strict):
     note: str | None = Field(None, description="Printed at the top of each report")
 
 
+class GovernanceSettings(Strict):
+    """A rule that a workspace has once seen holds until its own lossflow.yaml sets it to false."""
+
+    four_eyes: bool = Field(
+        False, description="Hold every calibration, and let no account approve or sign off what it made"
+    )
+    signed_decisions: bool = Field(False, description="Refuse a person's decision that has no SSH signature")
+
+
 class Settings(UserMade):
     """Everything that is not data. Sections may be given as dicts, with the keys that the manual's Settings lists."""
 
@@ -50,6 +59,7 @@ class Settings(UserMade):
     )
     checks: GateSettings = GateSettings()
     report: ReportSettings = ReportSettings()
+    governance: GovernanceSettings = GovernanceSettings()
     service: ServiceSettings = ServiceSettings()
     input_limits: Limits = Limits()
 

@@ -1,11 +1,15 @@
 """Which calibration is in force, and who decided it."""
 
+import subprocess
+import sys
+from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
 from helpers import mixed_book, yearly_rates
 
 import lossflow
+from lossflow.pipeline import calibrating
 
 CONFIG = {"engines": ["vasicek"], "calibration": {"bootstrap": 0}}
 pytestmark = pytest.mark.usefixtures("prefect_server")
@@ -79,3 +83,33 @@ def test_a_revised_past_is_caught_by_the_gates():
         ("history_revision", "b")
     ]
     assert revised["status"] == "held"
+
+
+def test_finished_calibrations_outlast_a_client_that_holds_the_file(cli, workspace, monkeypatch):
+    first = calibrate(yearly_rates())
+    hold = "import duckdb, sys; held = duckdb.connect(sys.argv[1]); print(flush=True); sys.stdin.read()"
+    command = [sys.executable, "-c", hold, workspace / "lossflow.duckdb"]
+    store_calibration = calibrating.store_calibration
+    crisis = yearly_rates(21).assign(a=lambda x: x.a.where(x.year < 2025, 0.2))
+    with ExitStack() as clients, monkeypatch.context() as patched:
+
+        def opened_just_before(*arguments):
+            client = clients.enter_context(subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE))
+            client.stdout.readline()
+            return store_calibration(*arguments)
+
+        patched.setattr(calibrating, "store_calibration", opened_just_before)
+        with pytest.raises(lossflow.StoreError, match="finished calibration is kept"):
+            lossflow.calibrate(crisis, config={**CONFIG, "service": {"lock_seconds": 0.2}})
+    # As after a crash between appending a waiting record and deleting its file, each is there twice.
+    waiting = {path: path.read_bytes() for path in (workspace / ".work" / "waiting").iterdir()}
+    cli("calibration", "list")
+    for path, content in waiting.items():
+        path.write_bytes(content)
+
+    kept = cli("calibration", "show", "--json").json
+    assert (kept["version"], kept["status"], kept["compared_with"]) == (2, "held", first.calibration_id)
+    assert kept["sectors"]["a"]["default_volatility"] == pytest.approx(crisis.a.std() / crisis.a.mean())
+    assert len(kept["history"]) == 3 * 21
+    assert "Beyond the drift limits" in Path(cli("report", kept["calibration_id"], "--json").json["report"]).read_text()
+    assert lossflow.verify().ok

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
-from lossflow.reports.formats import amount
+from lossflow.reports.formats import amount, level
 from lossflow.reports.summaries import Block, Table, note_lines
 
 if TYPE_CHECKING:
     from lossflow.records import Document
+    from lossflow.store.standing import ListedRun
 
 VERSION_CHARACTERS = 40
 
@@ -30,8 +31,20 @@ def calibration(document: Document) -> Iterator[Block]:
     yield Table.of(document["decisions"])
 
 
-def decision(document: Document) -> Iterator[Block]:
-    yield f"Calibration {document['calibration_id']} is {document['status']}, by {document['decided_by']}."
+def runs(document: Document) -> Iterator[Block]:
+    from lossflow.records import typed
+    from lossflow.store.standing import ListedRun
+
+    listed = [typed(ListedRun, row) for row in document["runs"]]
+    yield _runs_table(listed) if listed else "No runs."
+
+
+def _runs_table(listed: Sequence[ListedRun]) -> Table:
+    rows = [
+        [run.run_id, run.portfolio, run.as_of, run.label, run.engine, level(run.level), run.spoken(run.capital)]
+        for run in listed
+    ]
+    return Table(["Run", "Portfolio", "As of", "Status", "Engine", "Level", "Capital"], rows)
 
 
 def attempts(document: Document) -> Iterator[Block]:
@@ -41,10 +54,11 @@ def attempts(document: Document) -> Iterator[Block]:
             "id": row["subject_id"] or row["attempt_id"],
             "started": row["started_at"][:19],
             "capital": amount(row["capital"]),
+            "standing": "signed off" if row["run_status"] == "official" and row["signed_off"] else row["run_status"],
         }
         for row in document["attempts"]
     ]
-    yield Table.of(listed, ["id", "flow", "status", "started", "trigger", "portfolio", "as_of", "capital"])
+    yield Table.of(listed, ["id", "flow", "status", "started", "trigger", "portfolio", "as_of", "capital", "standing"])
 
 
 def attempt(document: Document) -> Iterator[Block]:
@@ -58,7 +72,9 @@ def attempt(document: Document) -> Iterator[Block]:
         f"Prefect run {record['prefect_run']}"
     )
     yield f"Versions: {_versions(record['environment'])}"
-    yield Table.of([*record["inputs"], *document.get("calibration_inputs", [])], ["role", "location", "sha256"])
+    inputs = [*record["inputs"], *document.get("calibration_inputs", [])]
+    selection = ["selection"] if any(given["selection"] for given in inputs) else []
+    yield Table.of(inputs, ["role", "location", *selection, "sha256"])
     yield Table.of(record["checks"], ["description", "passed", "observed", "low", "high"])
     yield Table.of(document.get("reports", []))
     if "hash" in document:
@@ -70,12 +86,17 @@ def _stored_figures(run: Document) -> Iterator[Block]:
     from lossflow.analysis.answers import figures_table
     from lossflow.models.core.results import Result
     from lossflow.notes import as_notes, distinct, gathered
+    from lossflow.pipeline.standing import banner
+    from lossflow.store.standing import Standing
 
     results = {stored["engine"]: Result.from_dict(stored) for stored in run["results"]}
     yield (
         f"{run['run_id']}: {run['portfolio']} at {run['as_of'] or 'no stated date'}, "
         f"calibration {run['calibration_id'] or 'none'}"
     )
+    standing = banner(Standing.from_dict(run["standing"]))
+    yield " ".join([f"{standing.label.capitalize()}.", *standing.sentences])
+    yield _runs_table(standing.runs)
     yield figures_table(results)
     of_engines = gathered({name: result.notes for name, result in results.items()})
     yield from note_lines(distinct(of_engines, as_notes(run["warnings"], "warning")))
@@ -86,7 +107,10 @@ def _versions(environment: dict[str, str]) -> str:
 
 
 def files(document: Document) -> Iterator[Block]:
+    from lossflow.notes import notes_from
+
     yield from document["files"]
+    yield from note_lines(notes_from(document))
 
 
 def rows(document: Document) -> Iterator[Block]:

@@ -1,34 +1,34 @@
-"""The steps of a calibration, and the decisions about it."""
+"""The steps of a calibration."""
 
 from __future__ import annotations
 
 import hashlib
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Literal
 
 import pandas as pd
 
-from lossflow.calibration.drift import ParameterChange, changes
+from lossflow.calibration.drift import ParameterChange
 from lossflow.calibration.results import Diagnostics, Estimate
-from lossflow.errors import InputError
+from lossflow.errors import StoreError
 from lossflow.ingest.tables.evidence import read_evidence
 from lossflow.models.core.parameters import Parameters
 from lossflow.notes import distinct, notes_document, warning
-from lossflow.pipeline.attempts import Attempt, current_user
+from lossflow.pipeline.attempts import Attempt
 from lossflow.pipeline.loading import calibration_notes
 from lossflow.pipeline.results import Calibration
-from lossflow.records import plain, typed
+from lossflow.records import typed
 from lossflow.schemas import gates
 from lossflow.schemas.gates import Outcome
 from lossflow.schemas.history import Evidence
 from lossflow.store import queries
-from lossflow.store.database import Session, Store, now, to_json
+from lossflow.store.calibrations import held_against, same_version
+from lossflow.store.database import Rows, to_json
 from lossflow.store.queries import Document
+from lossflow.store.rules import asked_rules
 
 # These judge a calibration or a run, and do not change the estimates.
 NOT_ESTIMATION = {"drift", "stale_months"}
-BREACHES_NAMED = 3
 
 
 def ingest(attempt: Attempt, history: list[str]) -> Evidence:
@@ -37,18 +37,11 @@ def ingest(attempt: Attempt, history: list[str]) -> Evidence:
     return evidence
 
 
-def _in_force(session: Session, attempt: Attempt, evidence: Evidence) -> Document | None:
-    """What a new calibration is held against: the one in force at its data's end, or failing that, today."""
-    name = attempt.settings.calibration.name
-    at_end = queries.calibration_in_force(session, name, evidence.end)
-    return at_end or queries.calibration_in_force(session, name, None)
-
-
 def gate(attempt: Attempt, evidence: Evidence) -> tuple[Outcome, ...]:
     if evidence.history is None:
         return ()
     with attempt.store.session() as session:
-        current = _in_force(session, attempt, evidence)
+        current = held_against(session, attempt.settings.calibration.name, evidence.end)
         rows = session.of_record("history", current["record"]) if current else pd.DataFrame()
     previous = None if rows.empty else rows.pivot(index="year", columns="sector", values="default_rate")
     outcomes = gates.judge("history", gates.history_suite(evidence.history, previous, attempt.settings.checks))
@@ -75,65 +68,46 @@ def _fingerprint(attempt: Attempt, evidence: Evidence, estimate: Estimate) -> st
 def store_calibration(
     attempt: Attempt, evidence: Evidence, estimate: Estimate, checks: Sequence[Outcome]
 ) -> Calibration:
-    """Store a new version, approved if it passes the gates and drift limits and else held."""
-    settings = attempt.settings.calibration
-    fingerprint = _fingerprint(attempt, evidence, estimate)
-    with attempt.store.session(write=True) as session:
-        current = _in_force(session, attempt, evidence)
-        latest = session.first(
-            "SELECT calibration_id, fingerprint FROM calibrations WHERE name = ? ORDER BY record DESC", settings.name
-        )
-        for known in (current, latest):
-            if known and known["fingerprint"] == fingerprint:
-                attempt.subject = known["calibration_id"]
-                stored = stored_calibration(queries.find_calibration(session, known["calibration_id"]), checks)
-                return replace(stored, unchanged=True, notes=distinct(stored.notes, estimate.notes))
-        moved: Sequence[ParameterChange] = ()
-        if current:
-            moved = changes(Parameters.model_validate(current["parameters"]), estimate.parameters, settings.drift)
-        [(version,)] = session.connection.execute("SELECT coalesce(max(version), 0) + 1 FROM calibrations").fetchall()
-        identifier = attempt.subject = f"cal-{version:04}-{fingerprint[:6]}"
-        row = {
-            "calibration_id": identifier,
-            "attempt_id": attempt.id,
-            "name": settings.name,
-            "version": version,
-            "data_end": estimate.diagnostics.data_end,
-            "fingerprint": fingerprint,
-            "compared_with": current and current["calibration_id"],
-            "parameters": estimate.parameters.to_dict(),
-            "warnings": estimate.warnings,
-            "diagnostics": {**estimate.diagnostics, "notes": notes_document(estimate.notes)["notes"]},
-            "changes": plain(moved),
-            "resamples": estimate.resamples and estimate.resamples.to_bytes(),
-        }
-        reasons = [*gates.failure_warnings(checks), *_drift_messages(moved)]
-        passed = "It passed the data checks" + (" and the drift limits." if current else ", and is the first.")
-        decision = _decision(identifier, "held" if reasons else "approved", "lossflow", " ".join(reasons) or passed)
-        tables = {"calibrations": [row], "history": _history_rows(evidence, identifier), "decisions": [decision]}
-        session.append("calibration", identifier, tables)
-        return stored_calibration(queries.find_calibration(session, identifier), checks)
+    """Store a new version: approved if it passes the gates and drift limits and needs no second person, else held."""
+    store = attempt.store
+    row = {
+        "attempt_id": attempt.id,
+        "name": attempt.settings.calibration.name,
+        "data_end": estimate.diagnostics.data_end,
+        "fingerprint": _fingerprint(attempt, evidence, estimate),
+        "parameters": estimate.parameters.to_dict(),
+        "warnings": estimate.warnings,
+        "diagnostics": {**estimate.diagnostics, "notes": notes_document(estimate.notes)["notes"]},
+        "resamples": estimate.resamples and estimate.resamples.to_bytes(),
+    }
+    draft: dict[str, Rows] = {
+        "calibrations": [row],
+        "history": _history_rows(evidence),
+        "decisions": [{"reason": failure.message} for failure in gates.failure_warnings(checks)],
+        "rules": [asked_rules(attempt.settings.governance, store.workspace)],
+    }
+    # Under one lock, so that no other calibration comes between storing this one and finding it.
+    with store.locked():
+        if not attempt.record("calibration", attempt.id, draft):
+            raise StoreError(
+                f"Another program holds {store.workspace.database}. The finished calibration is kept in the "
+                "workspace: close that program, and `lossflow calibration list` stores it and gives its id for "
+                "`lossflow report`."
+            )
+        with store.session() as session:
+            attempt.subject = same_version(session, row)
+            document = queries.find_calibration(session, str(attempt.subject))
+    stored = stored_calibration(document, checks)
+    if document["attempt_id"] == attempt.id:
+        return stored
+    return replace(stored, unchanged=True, notes=distinct(stored.notes, estimate.notes))
 
 
-def _drift_messages(moved: Sequence[ParameterChange]) -> list[str]:
-    def shown(value: float | None) -> str:
-        return "absent" if value is None else f"{value:.3g}"
-
-    breaches = [
-        f"{change.parameter} of {change.name} went from {shown(change.before)} to {shown(change.after)}"
-        for change in moved
-        if change.breach
-    ]
-    more = f", and {len(breaches) - BREACHES_NAMED} more" if len(breaches) > BREACHES_NAMED else ""
-    return [f"Beyond the drift limits: {'; '.join(breaches[:BREACHES_NAMED])}{more}."] if breaches else []
-
-
-def _history_rows(evidence: Evidence, identifier: str) -> pd.DataFrame:
+def _history_rows(evidence: Evidence) -> pd.DataFrame:
     if evidence.history is None:
         return pd.DataFrame()
     series = {"default_rate": evidence.history.rates.unstack(), "obligors": evidence.history.obligors.unstack()}
-    rows = pd.DataFrame(series).rename_axis(["sector", "year"]).dropna(subset="default_rate")
-    return rows.reset_index().assign(calibration_id=identifier)
+    return pd.DataFrame(series).rename_axis(["sector", "year"]).dropna(subset="default_rate").reset_index()
 
 
 def stored_calibration(document: Document, checks: Sequence[Outcome]) -> Calibration:
@@ -152,24 +126,3 @@ def stored_calibration(document: Document, checks: Sequence[Outcome]) -> Calibra
         checks=tuple(checks),
         notes=notes,
     )
-
-
-def _decision(identifier: str, status: str, by: str, reason: str) -> dict[str, str]:
-    return {"calibration_id": identifier, "status": status, "decided_by": by, "decided_at": now(), "reason": reason}
-
-
-def decide(
-    store: Store, calibration: str, status: Literal["approved", "rejected"], reason: str, by: str | None = None
-) -> Document:
-    """Rejecting an approved calibration withdraws it, and the one before is in force again."""
-    if not reason.strip():
-        raise InputError("a decision needs a reason", "Give --reason")
-    with store.session(write=store.exists) as session:
-        found = queries.find_calibration(session, calibration)
-        if found["status"] == status:
-            raise InputError(f"calibration {found['calibration_id']} is already {status}")
-        decision = _decision(
-            found["calibration_id"], status, f"{by} ({current_user()})" if by else current_user(), reason
-        )
-        session.append("decision", found["calibration_id"], {"decisions": [decision]})
-    return dict(decision)

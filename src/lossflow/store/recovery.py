@@ -11,6 +11,7 @@ import pyarrow as pa
 from filelock import FileLock, Timeout
 
 from lossflow.store import archive
+from lossflow.store.calibrations import append_calibration
 from lossflow.store.database import Rows, Session, Store, StoreBusyError, as_arrow, now
 from lossflow.workspace import write_whole
 
@@ -41,7 +42,10 @@ def append_or_keep(
 
 def _append(session: Session, kind: str, subject: str, tables: Mapping[str, Rows], files: Mapping[str, bytes]) -> None:
     archive.stage(session.workspace, files)
-    session.append(kind, subject, tables)
+    if kind == "calibration":
+        append_calibration(session, subject, tables)
+    else:
+        session.append(kind, subject, tables)
     archive.settle(session)
 
 

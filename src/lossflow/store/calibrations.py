@@ -1,0 +1,106 @@
+"""Appends a finished calibration.
+
+Its version, its drift and its first decision depend on what the store holds at that moment. So it comes here as a
+draft without them, which can wait on disk while another program holds the store.
+"""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from datetime import date
+
+import pyarrow as pa
+
+from lossflow.calibration.drift import ParameterChange, changes
+from lossflow.models.core.parameters import Parameters
+from lossflow.records import Document, plain
+from lossflow.schemas.calibration import DriftLimits
+from lossflow.store import queries
+from lossflow.store.database import Rows, Session, as_arrow, now
+from lossflow.store.rules import Rules, rules_in_force
+
+# The `decided_by` of a calibration's first decision, which no person makes.
+AUTOMATIC = "lossflow"
+BREACHES_NAMED = 3
+
+
+def held_against(session: Session, name: str, data_end: date | None) -> Document | None:
+    """The calibration in force at a new one's last day of data, or failing that, today."""
+    return queries.calibration_in_force(session, name, data_end) or queries.calibration_in_force(session, name, None)
+
+
+def _current(session: Session, row: Document) -> Document | None:
+    return held_against(session, row["name"], row["data_end"] and date.fromisoformat(row["data_end"]))
+
+
+def same_version(session: Session, row: Document) -> str | None:
+    """The id of the calibration in force, or of the latest, if it has this row's fingerprint."""
+    latest = session.first(
+        "SELECT calibration_id, fingerprint FROM calibrations WHERE name = ? ORDER BY record DESC", row["name"]
+    )
+    known = filter(None, (_current(session, row), latest))
+    return next((found["calibration_id"] for found in known if found["fingerprint"] == row["fingerprint"]), None)
+
+
+def append_calibration(session: Session, subject: str, draft: Mapping[str, Rows]) -> None:
+    """Store a new version, unless it is there already.
+
+    In the `draft`, `decisions` holds a reason for each failed check, and `rules` those that were asked for.
+    The `subject` names the attempt, whose id gives way to the calibration's.
+    """
+    [row] = as_arrow("calibrations", draft["calibrations"]).to_pylist()
+    if same_version(session, row):
+        return
+    [(version,)] = session.connection.execute("SELECT coalesce(max(version), 0) + 1 FROM calibrations").fetchall()
+    identifier = f"cal-{version:04}-{row['fingerprint'][:6]}"
+    current = _current(session, row)
+    moved = _moved(session, current, row) if current else ()
+    [asked] = as_arrow("rules", draft["rules"]).to_pylist()
+    rules = rules_in_force(session, asked)
+    failed_checks = as_arrow("decisions", draft["decisions"])["reason"].to_pylist()
+    decision = _first_decision([*failed_checks, *_drift_messages(moved)], rules, is_first=current is None)
+    history = as_arrow("history", draft["history"]).drop_columns("calibration_id")
+    row |= {
+        "calibration_id": identifier,
+        "version": version,
+        "compared_with": current and current["calibration_id"],
+        "changes": plain(moved),
+    }
+    tables: dict[str, Rows] = {
+        "calibrations": [row],
+        "history": history.append_column("calibration_id", pa.repeat(identifier, len(history))),
+        "decisions": [{"calibration_id": identifier, **decision}],
+        "rules": [{"subject_id": identifier, **asdict(rules)}],
+    }
+    session.append("calibration", subject.replace(row["attempt_id"], identifier), tables)
+
+
+def _moved(session: Session, current: Document, row: Document) -> Sequence[ParameterChange]:
+    settings = queries.attempt_document(session, row["attempt_id"])["settings"]
+    before = Parameters.model_validate(current["parameters"])
+    after = Parameters.model_validate(json.loads(row["parameters"]))
+    return changes(before, after, DriftLimits.model_validate(settings["calibration"]["drift"]))
+
+
+def _first_decision(objections: Sequence[str], rules: Rules, *, is_first: bool) -> Document:
+    passed = "It passed the data checks" + (", and is the first." if is_first else " and the drift limits.")
+    reason = " ".join(objections) or passed
+    if rules.four_eyes:
+        reason += " Under four eyes, someone other than its author must approve it."
+    status = "held" if objections or rules.four_eyes else "approved"
+    return {"status": status, "decided_by": AUTOMATIC, "decided_at": now(), "reason": reason}
+
+
+def _drift_messages(moved: Sequence[ParameterChange]) -> list[str]:
+    def shown(value: float | None) -> str:
+        return "absent" if value is None else f"{value:.3g}"
+
+    breaches = [
+        f"{change.parameter} of {change.name} went from {shown(change.before)} to {shown(change.after)}"
+        for change in moved
+        if change.breach
+    ]
+    more = f", and {len(breaches) - BREACHES_NAMED} more" if len(breaches) > BREACHES_NAMED else ""
+    return [f"Beyond the drift limits: {'; '.join(breaches[:BREACHES_NAMED])}{more}."] if breaches else []

@@ -1,0 +1,77 @@
+"""Which rules of governance hold. They belong to the workspace, so one command's settings can only add to them."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+
+from lossflow.ingest.documents import parse_document, validated
+from lossflow.ingest.sources.opening import Sources
+from lossflow.schemas.settings import GovernanceSettings, Settings
+from lossflow.store.database import Session
+from lossflow.workspace import Workspace
+
+
+@dataclass(frozen=True)
+class Rules:
+    four_eyes: bool = False
+    signed_decisions: bool = False
+
+
+RULE_NAMES = tuple(field.name for field in fields(Rules))
+# For each rule: True if it is asked for, False if the workspace's own settings lift it, and None if nothing is said.
+Asked = Mapping[str, bool | None]
+
+
+def asked_rules(given: GovernanceSettings, workspace: Workspace) -> Asked:
+    own = _of_workspace(workspace).model_dump(exclude_unset=True)
+    return {name: getattr(given, name) or own.get(name) for name in RULE_NAMES}
+
+
+def _of_workspace(workspace: Workspace) -> GovernanceSettings:
+    """Only this section is read: a fault elsewhere in the file must not stop a command that has its own settings."""
+    if not workspace.settings.exists():
+        return GovernanceSettings()
+    source = Sources().open(workspace.settings, "settings")
+    # Without its zero bytes, UTF-16 spells the word as UTF-8 does.
+    if b"governance" not in source.content.replace(b"\0", b""):
+        return GovernanceSettings()
+    section = parse_document(source, []).get("governance") or {}
+    return validated(Settings, {"governance": section}, str(workspace.settings)).governance
+
+
+def rules_in_force(session: Session, asked: Asked, subject: str | None = None, attempt: str | None = None) -> Rules:
+    """A rule that the store has once seen holds until it is lifted.
+
+    One under which the `subject` was made, by this `attempt`, holds for it even then.
+    """
+
+    def holds(name: str) -> bool:
+        seen = session.rows(
+            f"""SELECT DISTINCT subject_id = $1 AS of_subject FROM rules WHERE {name}
+                UNION SELECT attempt_id = $2 FROM attempts
+                      WHERE json_extract_string(settings, '$.governance.{name}') = 'true'""",
+            subject,
+            attempt,
+        )
+        if any(row["of_subject"] for row in seen):
+            return True
+        return bool(seen if asked[name] is None else asked[name])
+
+    return Rules(**{name: holds(name) for name in RULE_NAMES})
+
+
+def account_of(person: str) -> str:
+    """`ann` from `ann@host` or `ann@host (process 7)`. On another host she is still the same person."""
+    return re.sub(r" \(process \d+\)$", "", person).rsplit("@", 1)[0]
+
+
+def same_account(first: str, second: str) -> bool:
+    """Directories such as Active Directory ignore case."""
+    return account_of(first).casefold() == account_of(second).casefold()
+
+
+def decider(decided_by: str) -> str:
+    """`ann@host` from `Model risk (ann@host)`. The account comes last, so no given name can pass for it."""
+    return decided_by.rpartition(" (")[2].removesuffix(")")
