@@ -4,9 +4,11 @@ import json
 import re
 import zipfile
 
+import duckdb
 import pytest
 from helpers import ROOT
 
+from lossflow.errors import StoreError
 from lossflow.store.columns import BOOKKEEPING, UNIT_MEANINGS, Unit
 from lossflow.store.database import Store
 from lossflow.store.tables import SYSTEM_TABLES, TABLES, VIEWS
@@ -71,3 +73,25 @@ def test_stored_values_are_in_their_declared_units(released_store):
 
 def test_the_manual_explains_every_unit_in_use():
     assert {column.unit for columns in DECLARED.values() for column in columns} - {None} == set(UNIT_MEANINGS)
+
+
+def claim_format(store, version):
+    with duckdb.connect(store.workspace.database) as connection:
+        connection.execute("UPDATE store_format SET version = ?", [version])
+
+
+@pytest.mark.parametrize("version", [None, 0])
+def test_a_format_that_never_was_is_refused(released_store, version):
+    claim_format(released_store, version)
+    with pytest.raises(StoreError, match="not a lossflow store"), released_store.session():
+        pass
+
+
+def test_a_second_migration_leaves_the_first_backup_alone(released_store):
+    with released_store.session():
+        [backup] = released_store.workspace.backups.iterdir()
+    original = backup.read_bytes()
+    claim_format(released_store, 1)
+    with pytest.raises(StoreError, match="claims format 1"), released_store.session():
+        pass
+    assert backup.read_bytes() == original

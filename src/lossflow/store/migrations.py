@@ -6,13 +6,17 @@ each record names the columns that it covers.
 
 from __future__ import annotations
 
+import filecmp
+import os
+import shutil
 from collections.abc import Callable
+from itertools import count
 
 import duckdb
 
 from lossflow.errors import StoreError
 from lossflow.store.tables import create_table, create_view
-from lossflow.workspace import Workspace, write_whole
+from lossflow.workspace import Workspace
 
 
 def _to_format_2(connection: duckdb.DuckDBPyConnection) -> None:
@@ -34,24 +38,44 @@ STEPS: dict[int, Callable[[duckdb.DuckDBPyConnection], object]] = {1: _to_format
 def stored_format(connection: duckdb.DuckDBPyConnection, workspace: Workspace) -> int:
     try:
         [(version,)] = connection.execute("SELECT version FROM store_format").fetchall()
-    except (duckdb.CatalogException, ValueError):
-        raise StoreError(f"{workspace.database} is not a lossflow store.") from None
+    except (duckdb.CatalogException, duckdb.BinderException, ValueError):
+        version = None
+    if not isinstance(version, int) or version < 1:
+        raise StoreError(f"{workspace.database} is not a lossflow store.")
     if version > FORMAT:
         raise StoreError(
             f"{workspace.database} has format {version}, and this lossflow knows formats up to {FORMAT}. "
             "It is untouched; upgrade lossflow to open it."
         )
-    return int(version)
+    return version
 
 
 def migrate(workspace: Workspace, version: int, connect: Callable[[], duckdb.DuckDBPyConnection]) -> None:
     """Back up, then take all steps in one transaction."""
     with connect() as connection:
         connection.execute("CHECKPOINT")
-    write_whole(workspace.root / "backups" / f"lossflow-format-{version}.duckdb", workspace.database.read_bytes())
+    _back_up(workspace, version)
     with connect() as connection:
         connection.begin()
         for step in range(version, FORMAT):
             STEPS[step](connection)
         connection.execute("UPDATE store_format SET version = ?", [FORMAT])
         connection.commit()
+
+
+def _back_up(workspace: Workspace, version: int) -> None:
+    """An earlier backup is never replaced, since it may be the only true copy of its format."""
+    target = workspace.backups / f"lossflow-format-{version}.duckdb"
+    numbers = count(2)
+    while target.exists():
+        if filecmp.cmp(target, workspace.database, shallow=False):
+            return
+        target = target.with_name(f"lossflow-format-{version}-{next(numbers)}.duckdb")
+    partial = target.with_name(f".{target.name}.partial")
+    try:
+        shutil.copy(workspace.database, partial)
+        with partial.open("rb+") as file:
+            os.fsync(file.fileno())
+        partial.replace(target)
+    finally:
+        partial.unlink(missing_ok=True)
