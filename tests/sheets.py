@@ -88,7 +88,7 @@ def load(path, limits=None, **settings):
 
 
 def codes(portfolio):
-    return {note.code: note for note in portfolio.readings}
+    return {note.code: note for note in portfolio.notes}
 
 
 def _saved(book):

@@ -78,7 +78,9 @@ class Table:
             self.complain(rows, header, "has no amount of its own, for the one above is merged over it", remedy)
 
     def refusal(self) -> InputError:
-        problems = [p for p in self.problems if p.column is None or p.row not in self.slipped_rows]
+        # A row that has slipped puts its cells in the wrong columns, and so makes whole columns look wrong too.
+        misled = {None, *self.slipped_rows} if self.slipped_rows else set()
+        problems = [problem for problem in self.problems if problem.column is None or problem.row not in misled]
         for rows, cause in self.doubts:
             refused = {problem.row for problem in problems}.intersection(rows)
             if 2 * len(refused) > len(rows):
