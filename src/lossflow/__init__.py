@@ -33,17 +33,21 @@ if TYPE_CHECKING:
     from lossflow.models.formulas.irb import irb_capital
     from lossflow.notes import Note
     from lossflow.pipeline.audit import Verification, sql, verify
+    from lossflow.pipeline.decisions import Decision, SignedHead
+    from lossflow.pipeline.governance import approve, reject, run_status, sign_head, sign_off, withdraw
     from lossflow.pipeline.loading import load, load_run
     from lossflow.pipeline.replay import Replay, replay
     from lossflow.pipeline.results import Calibration, Run
     from lossflow.schemas.settings import Settings
+    from lossflow.store.standing import Standing
 
 __all__ = [
-    "Calculation", "Calibration", "Change", "Diversification", "Estimate", "InputError", "LikelyState", "Limits",
-    "LossflowError", "ModelRisk", "Note", "NumericalError", "Parameters", "Portfolio", "Position", "Replay", "Risk",
-    "Run", "Settings", "StoreError", "Stress", "TransientError", "Validation", "Verification", "WhatIf", "calc",
-    "calibrate", "compare", "diversification", "estimate", "irb_capital", "latent", "likely_states", "limits", "load",
-    "load_run", "model_risk", "replay", "reverse_stress", "run", "sql", "stress", "validate", "verify", "whatif",
+    "Calculation", "Calibration", "Change", "Decision", "Diversification", "Estimate", "InputError", "LikelyState",
+    "Limits", "LossflowError", "ModelRisk", "Note", "NumericalError", "Parameters", "Portfolio", "Position", "Replay",
+    "Risk", "Run", "Settings", "SignedHead", "Standing", "StoreError", "Stress", "TransientError", "Validation",
+    "Verification", "WhatIf", "approve", "calc", "calibrate", "compare", "diversification", "estimate", "irb_capital",
+    "latent", "likely_states", "limits", "load", "load_run", "model_risk", "reject", "replay", "reverse_stress", "run",
+    "run_status", "sign_head", "sign_off", "sql", "stress", "validate", "verify", "whatif", "withdraw",
 ]  # fmt: skip
 
 _MODULES = {
@@ -66,10 +70,13 @@ _MODULES = {
     "models.formulas.irb": "irb_capital",
     "notes": "Note",
     "pipeline.audit": "Verification sql verify",
+    "pipeline.decisions": "Decision SignedHead",
+    "pipeline.governance": "approve reject run_status sign_head sign_off withdraw",
     "pipeline.loading": "load load_run",
     "pipeline.replay": "Replay replay",
     "pipeline.results": "Calibration Run",
     "schemas.settings": "Settings",
+    "store.standing": "Standing",
 }
 
 sys.meta_path.append(OldNames())

@@ -13,6 +13,7 @@ TEMPLATES = ("portfolio.csv", "history.csv", "parameters.yaml")
 
 def initialise(workspace: Workspace) -> dict[Path, bool]:
     """Each file, and whether it was written: one that exists is never touched."""
+    workspace.make_folder(workspace.inbox)
     files = {workspace.settings: commented_template().encode()}
     files |= {
         workspace.root / "templates" / name: (resources.files("lossflow.data") / f"template_{name}").read_bytes()
@@ -21,5 +22,4 @@ def initialise(workspace: Workspace) -> dict[Path, bool]:
     written = {path: not path.exists() for path in files}
     for path in filter(written.get, files):
         write_whole(path, files[path])
-    workspace.inbox.mkdir(exist_ok=True)
     return written
