@@ -86,6 +86,18 @@ def write(tmp_path):
 
 
 @pytest.fixture
+def read(write):
+    """Read a portfolio from a frame, or from text or bytes saved as `name`, under these portfolio settings."""
+    import lossflow
+
+    def portfolio(content, name="book.csv", params=None, limits=None, **given):
+        source = write(name, content) if isinstance(content, str | bytes) else content
+        return lossflow.load(source, params or {}, config={"portfolio": given, "input_limits": limits}).portfolio
+
+    return portfolio
+
+
+@pytest.fixture
 def http_server():
     """Serve `answer(path, body) -> (status, content)` on loopback, and return the address."""
     servers = []

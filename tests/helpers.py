@@ -10,8 +10,11 @@ import pandas as pd
 import pytest
 from pytest import approx
 
+import lossflow
+
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"
+HEAD = "obligor_id,ead,lgd,pd,sector\n"
 
 PARAMS = {
     "sectors": {
@@ -74,6 +77,16 @@ def yearly_rates(years=20, seed=0, first=2005):
     rng = np.random.default_rng(seed)
     rates = 0.02 * np.exp(0.4 * rng.standard_normal((years, 1)) + 0.3 * rng.standard_normal((years, 3)))
     return pd.DataFrame(rates.round(5), pd.RangeIndex(first, first + years, name="year"), list("abc")).reset_index()
+
+
+def refusal(read, *arguments, **given):
+    with pytest.raises(lossflow.InputError) as caught:
+        read(*arguments, **given)
+    return str(caught.value)
+
+
+def codes(notes):
+    return [note.code for note in notes]
 
 
 def shows(text, *figures):

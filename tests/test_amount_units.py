@@ -1,7 +1,10 @@
 """The currency and scale of a header count wherever an amount is read. All data here is synthetic."""
 
 import pytest
+from helpers import HEAD, PARAMS, book, codes, refusal
+from pytest import approx
 
+import lossflow
 from lossflow.ingest.formats.money import amount_unit
 
 UNITS = {
@@ -25,3 +28,93 @@ UNITS = {
 @pytest.mark.parametrize("header", UNITS)
 def test_what_a_header_says_of_its_amounts(header):
     assert str(amount_unit(header)) == UNITS[header]
+
+
+YEN = {"currency": "EUR", "fx_rates": {"JPY": 0.00625}}
+
+
+def tape(header, *amounts, **columns):
+    return book(list(amounts), 0.02, lgd=0.5, **columns).rename(columns={"ead": header})
+
+
+def test_a_headers_currency_is_converted_and_its_scale_kept(read):
+    portfolio = read(tape("EAD (JPY)", 160e6), **YEN)
+    assert (portfolio.loans.ead.tolist(), portfolio.currency) == ([1e6], "EUR")
+    assert "JPY is converted to EUR at 0.00625." in portfolio.readings
+    in_millions = read(tape("EAD (¥ m)", 160), **YEN)
+    assert (in_millions.loans.ead.tolist(), in_millions.currency) == ([1], "EUR m")
+    message = refusal(read, tape("EAD (JPY)", 160e6), currency="EUR")
+    assert "amounts in JPY need" in message
+    assert "amounts_converted" not in message
+
+
+def test_amounts_that_the_header_puts_in_euros_are_not_converted_again(read):
+    loans = tape("EAD (EUR)", 100, 200, ccy=["EUR", "JPY"])
+    assert read(loans).loans.ead.tolist() == [100, 200]
+    portfolio = read(loans, **YEN)
+    assert (portfolio.loans.ead.tolist(), codes(portfolio.warnings)) == ([100, 200], ["currency_column_unused"])
+    assert read(loans, columns={"currency": "ccy"}, **YEN).loans.ead.tolist() == [100, 1.25]
+
+
+def test_a_setting_beats_the_header(read):
+    assert read(tape("EAD (JPY)", 100), amount_unit="EUR k", **YEN).summary().currency == "EUR k"
+    assert read(tape("ead", 160), amount_unit="JPY", **YEN).loans.ead.tolist() == [1]
+    assert read(tape("ead", 160), fill={"currency": "JPY"}, **YEN).loans.ead.tolist() == [1]
+    assert "no_currency_named" in codes(read(tape("ead", 160), **YEN).readings)
+
+
+def test_a_shared_sign_needs_one_currency_that_uses_it(read):
+    text = f"{HEAD}x,$100,0.4,0.01,a\n"
+    assert read(text, currency="EUR", fx_rates={"USD": 0.9}).loans.ead.tolist() == [90]
+    assert "amounts in $ need" in refusal(read, text, currency="CAD", fx_rates={"USD": 1.4})
+
+
+@pytest.mark.parametrize(
+    ("book_header", "deal_header", "amount", "added"),
+    [
+        ("EAD (EUR)", "EAD (JPY)", 16_000, 100),
+        ("EAD (EUR m)", "Exposure JPY k", 16_000, 0.1),
+        ("EAD (EUR k)", "EAD (EUR)", 5000, 5),
+        ("EAD (JPY bn)", "EAD (EUR m)", 5000, 5),
+        ("EAD (EUR m)", "Balance", 5, 5),
+        ("ead", "EAD TEUR", 5, 5000),
+    ],
+)
+def test_a_deal_is_taken_to_the_books_currency_and_scale(book_header, deal_header, amount, added):
+    position = lossflow.load(tape(book_header, 1000, 2000), PARAMS, config={"portfolio": YEN})
+    deal = lossflow.whatif(position, add=tape(deal_header, amount, obligor_id="new"), engine="vasicek")
+    assert deal["change"]["expected_loss"] == approx(added * 0.02 * 0.5)
+
+
+def test_a_deal_on_a_book_that_names_no_unit():
+    position = lossflow.load(tape("ead", 1000, 2000), PARAMS)
+    in_yen = lossflow.whatif(position, add=tape("EAD (JPY)", 5, obligor_id="new"), engine="vasicek")
+    assert "deal_currency_assumed" in codes(in_yen.notes)
+    in_millions = tape("EAD (m)", 5, obligor_id="new")
+    assert "portfolio.amount_unit" in refusal(lossflow.whatif, position, add=in_millions)
+    stated = lossflow.load(tape("ead", 1000, 2000), PARAMS, config={"portfolio": {"amount_unit": "k"}})
+    assert lossflow.whatif(stated, add=in_millions, engine="vasicek")["change"]["expected_loss"] == approx(50)
+
+
+def test_a_deals_header_beats_the_units_of_the_book(write):
+    settings = {"portfolio": {"units": {"pd": "percent"}}}
+    position = lossflow.load(write("b.csv", "id,ead,lgd,PD,sector\nx,9,0.5,2,a\n"), PARAMS, config=settings)
+    for header, cell, is_warned in (("PD (bp)", 200, False), ("PD", 2, False), ("pd", 2, True)):
+        deal = write("d.csv", f"id,ead,lgd,{header},sector\ny,100,0.5,{cell},a\n")
+        found = lossflow.whatif(position, add=deal, engine="vasicek")
+        assert found["change"]["expected_loss"] == approx(1)
+        assert ("deal_in_the_books_units" in codes(found.notes)) == is_warned
+
+
+def test_other_columns_take_the_unit_of_their_header(read):
+    extra = {"annual_sales (JPY k)": 3.2e6, "maturity_years (months)": 30}
+    loans = read(tape("ead", 1, **extra).rename(columns={"pd": "PD ‰"}), **YEN).loans
+    assert loans[["annual_sales", "maturity_years", "pd"]].iloc[0].tolist() == approx([20, 2.5, 2e-5])
+    assert codes(read(tape("ead", 1, **extra)).warnings) == ["sales_not_in_euros"]
+    firms = lossflow.load(tape("ead", 1, **{"asset_mean (EUR m)": 2, "debt (EUR k)": 900}), PARAMS)
+    assert "different units" in refusal(lossflow.stress, firms, firm={"asset_variance": 1, "rate": 0.05})
+
+
+def test_a_comparison_says_when_only_one_side_names_a_scale():
+    sides = [lossflow.load(tape(header, 1, 2), PARAMS) for header in ("ead", "EAD (k)")]
+    assert "units_may_differ" in codes(lossflow.compare(*sides, engine="vasicek").notes)

@@ -10,29 +10,12 @@ import openpyxl
 import pandas as pd
 import pytest
 import xlwt
-from helpers import MIXED, PARAMS, mixed_book, shared
+from helpers import HEAD, MIXED, PARAMS, mixed_book, refusal, shared
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pytest import approx
 
 import lossflow
-
-HEAD = "obligor_id,ead,lgd,pd,sector\n"
-
-
-@pytest.fixture
-def read(write):
-    def portfolio(content, name="book.csv", params=None, limits=None, **given):
-        source = content if isinstance(content, pd.DataFrame) else write(name, content)
-        return lossflow.load(source, params or {}, config={"portfolio": given, "input_limits": limits}).portfolio
-
-    return portfolio
-
-
-def refusal(read, *arguments, **given):
-    with pytest.raises(lossflow.InputError) as caught:
-        read(*arguments, **given)
-    return str(caught.value)
 
 
 @st.composite

@@ -105,3 +105,10 @@ def amount_unit(header: str, own_codes: Iterable[str] = ()) -> AmountUnit:
         if re.search(rf"(?:(?<![^\W_])|(?<=[a-z])(?=0))({words})(?![^\W_]|[-+]\d)", header, re.IGNORECASE):
             return AmountUnit(currency, scale)
     return AmountUnit(currency)
+
+
+def without_amount_unit(header: str) -> str:
+    """`EAD in Mio. EUR` as `EAD`."""
+    for found in reversed(_mentions(header, ())):
+        header = f"{header[: found.start()]} {header[found.end() :]}"
+    return re.sub(rf"(?i)([\W_]+(in|{'|'.join(_SCALE_WORDS.values())}))*[\W_]*$", "", header)

@@ -6,7 +6,8 @@ import re
 from collections.abc import Sequence
 
 from lossflow.errors import Problem
-from lossflow.ingest.formats.headers import find_header, match_headers, without_unit
+from lossflow.ingest.formats.headers import find_header, header_key, known_headers, match_headers, without_unit
+from lossflow.ingest.formats.money import without_amount_unit
 from lossflow.ingest.formats.table import Table
 from lossflow.ingest.tables.loan_table import LoanTable, listed
 from lossflow.ingest.tables.lookups import CROSS, crossed
@@ -87,8 +88,17 @@ def _known_columns(read: LoanTable, given: dict[str, str], faults: list[Problem]
     found = named | match_headers(
         [header for header in free if header not in joined], own, {}, "portfolio.columns", faults
     )
+    if "ead" in own and "ead" not in found:
+        found |= _amount_with_a_unit([header for header in free if header not in joined])
     found |= match_headers(free, others, {}, "portfolio.columns", faults)
     return {name: found[name] for name in (*given, *LOAN_COLUMNS) if name in found}
+
+
+def _amount_with_a_unit(headers: Sequence[str]) -> dict[str, str]:
+    """The one header, if there is just one, that names the exposure before a unit such as TEUR."""
+    known = known_headers({"ead": LOAN_COLUMNS["ead"]})
+    found = [header for header in headers if header_key(without_amount_unit(header)) in known]
+    return {"ead": found[0]} if len(found) == 1 else {}
 
 
 def _add_weights_and_loadings(read: LoanTable, faults: list[Problem]) -> None:

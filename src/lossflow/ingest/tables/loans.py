@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from lossflow.ingest.formats.headers import find_header, match_headers
-from lossflow.ingest.formats.table import Table, as_text
+from lossflow.ingest.formats.table import Table
 from lossflow.ingest.tables import columns, currencies, faults, filling
 from lossflow.ingest.tables.dates import date_loans
 from lossflow.ingest.tables.ids import refuse_rounded
@@ -90,7 +90,7 @@ def _numbers(read: LoanTable, table: Table, kinds: Mapping[str, str]) -> dict[st
         typed[name] = numbers.read(read.headers[name], units.get(key), f"portfolio.units.{key}", dash)  # type: ignore[arg-type]
     read.with_units |= numbers.with_units
     if "ead" in kinds and (signs := numbers.currencies.get(read.headers["ead"])) is not None:
-        typed[currencies.SIGN] = as_text(pd.Series(signs, table.cells.index))
+        typed[currencies.SIGN] = pd.Series(signs, table.cells.index, dtype="str").fillna("")
     return typed
 
 

@@ -16,7 +16,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from lossflow.errors import Problem
-from lossflow.ingest.formats.cells import Shown, Unreadable
+from lossflow.ingest.formats.cells import Shown, Unreadable, is_merged
 from lossflow.ingest.formats.headers import header_unit
 from lossflow.ingest.formats.money import CURRENCY, currency_code
 from lossflow.ingest.formats.table import Table, row_list
@@ -89,7 +89,7 @@ def parse_cell(value: Any) -> Cell:
     )
     currency = found["currency"] or found["suffix"]
     unit = "percent" if found["percent"] else "basis_points" if found["points"] else None
-    return Cell(point, comma, unit, currency and currency_code(currency))
+    return Cell(point, comma, unit, currency and currency_code(currency), merged=is_merged(value))
 
 
 @dataclass(eq=False)
@@ -154,6 +154,7 @@ class Numbers:
     """Reads a table's numeric columns, given as header → kind: `amount`, `rate` or `number`.
 
     A cell that cannot be read becomes NaN, with a problem on the table. A blank is NaN without one.
+    `with_units` are the columns whose unit was stated, and `doubts` the cells whose decimal mark is unknown.
     """
 
     def __init__(self, table: Table, kinds: Mapping[str, str]) -> None:
@@ -161,6 +162,7 @@ class Numbers:
         self.columns = {header: _scan(table.cells[header], table.reading.decimal) for header in kinds}
         self.currencies: dict[str, np.ndarray] = {}
         self.with_units: set[str] = set()
+        self.doubts: list[str] = []
         self._read_alike: dict[str, _ReadAlike] = {}
 
     def read(self, header: str, unit: Unit | None = None, setting: str = "`unit`", dash: str | None = None) -> Floats:
@@ -261,6 +263,7 @@ class Numbers:
             if len(marks) != 1 and (marks or self.table.separator != ","):
                 low, high = sorted((point[first], comma[first]), key=abs)
                 message = f"'{column.source.iloc[first]}' could be {low:g} or {high:g}"
+                self.doubts.append(message)
                 # No row is named for quarantine: the doubt is about the whole column.
                 self.table.problems.append(
                     Problem(

@@ -78,6 +78,8 @@ def portfolio_of(
     for join in read.joins:
         table.problems = list(dict.fromkeys(map(join.located, table.problems)))
     rejected = _quarantine(read) if table.problems else pd.DataFrame()
+    stated = read.ledger.stated
+    table.readings += table.controls.check_loans(table.name, stated.rows, stated.ead)
     loans = read.loans
     if loans.empty:
         raise table.refusal_for("holds no loans once totals and exclusions are taken out", "Check portfolio.exclude")

@@ -77,8 +77,8 @@ class _Suspect:
 def find_totals(read: LoanTable, excluded: Bools) -> Bools:
     """Which rows are totals. A row in doubt is refused, unless the settings say what it is, or exclude it."""
     labels = _labels(read)
-    listed = _rows_labelled(read, read.settings.totals)
     marks = _marks(read, labels)
+    listed = _rows_labelled(read, read.settings.totals)
     for row in _rows_labelled(read, read.settings.not_totals):
         marks.pop(row, None)
     marks |= dict.fromkeys(listed, "plain")
@@ -119,10 +119,12 @@ def _labels(read: LoanTable) -> dict[int, str]:
 
 
 def _rows_labelled(read: LoanTable, wanted: Sequence[str]) -> list[int]:
-    if not wanted:
-        return []
-    found = np.any([read.holds(header, wanted) for header in _label_headers(read)], axis=0)
-    return [int(row) for row in np.flatnonzero(found)]
+    """A name is looked for among the obligors first, since a total may be called after the sector of other rows."""
+    rows: set[int] = set()
+    for name in wanted:
+        matches = (read.holds(header, [name]) for header in _label_headers(read))
+        rows.update(np.flatnonzero(next((found for found in matches if found.any()), [])).tolist())
+    return sorted(rows)
 
 
 def _marks(read: LoanTable, labels: dict[int, str]) -> dict[int, Mark]:
