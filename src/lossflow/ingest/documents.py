@@ -177,7 +177,7 @@ def read_parameters(
         if (isinstance(value, str) and not re.fullmatch(r"[-+.,\d%]+", value)) or (
             isinstance(value, Mapping) and isinstance(value.get("path"), str)
         ):
-            document[key] = read_correlations(table_file(value, folder, name), sources, notes)
+            document[key] = read_correlations(table_file(value, folder, name), sources, notes, setting=key)
         elif hasattr(value, "columns"):
             document[key] = {str(column): series.dropna().to_dict() for column, series in document[key].items()}
     if isinstance(section := document.get("migration") or migration, Mapping):

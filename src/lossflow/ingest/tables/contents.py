@@ -1,0 +1,101 @@
+"""What a column's cells look like, before their decimal mark and unit are settled."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from lossflow.ingest.formats.cells import Unreadable
+from lossflow.ingest.formats.headers import header_unit
+from lossflow.ingest.formats.table import Table
+from lossflow.ingest.tables.numbers import parse_cell
+from lossflow.schemas.inputs import Unit
+
+SUMMARY = re.compile(
+    r"\b((sub)?totals?|sum(me)?|gesamt|mean|averages?|avg|mittelwert|durchschnitt|moyenne|median|min(imum)?|max(imum)?"
+    r"|st(an)?d\.?(ard)? ?dev(iation)?)\b",
+    re.IGNORECASE,
+)
+_SPELT_UNIT = r"[-+]?\d[\d.,]* ?(per ?cent|pct|basis points)"
+
+
+def rough_number(text: str) -> float:
+    """A cell's number without its unit, or NaN. `1,200` is taken as the whole number."""
+    cell = parse_cell(text)
+    return max((value for value in (cell.point, cell.comma) if not math.isnan(value)), key=abs, default=math.nan)
+
+
+def rough_numbers(texts: pd.Series) -> pd.Series:
+    """As `rough_number`, but a cell such as `0.5` or `1,25` shows that the others have decimals too."""
+    cells = {text: parse_cell(text) for text in texts.unique()}
+    has_point = any(math.isnan(cell.comma) and not math.isnan(cell.point) for cell in cells.values())
+    has_comma = any(math.isnan(cell.point) and not math.isnan(cell.comma) for cell in cells.values())
+    if has_point == has_comma:
+        values = {text: rough_number(text) for text in cells}
+    else:
+        values = {text: cell.point if has_point else cell.comma for text, cell in cells.items()}
+    return texts.map(values).astype(np.float64)
+
+
+def is_empty(text: str) -> bool:
+    """Blank, a dash, or a sign for a missing value."""
+    cell = parse_cell(text)
+    return cell.blank or cell.dash
+
+
+def is_word(text: str) -> bool:
+    return math.isnan(rough_number(text)) and not is_empty(text)
+
+
+def holds_numbers(texts: pd.Series) -> bool:
+    """Whether it has more numbers than words."""
+    numbers = int(rough_numbers(texts).notna().sum())
+    return numbers > sum(map(is_word, texts))
+
+
+def holds_counts(texts: pd.Series) -> bool:
+    """Whether its numbers are all whole and bare."""
+    numbers = rough_numbers(texts).dropna()
+    return len(numbers) > 0 and bool((numbers % 1 == 0).all()) and not texts.str.contains(r"%|bp", case=False).any()
+
+
+def numbers_rows(texts: pd.Series) -> bool:
+    """Whether it counts the rows from 0 or 1, as the exports of R and pandas do."""
+    return any(list(texts) == [str(first + row) for row in range(len(texts))] for first in (0, 1))
+
+
+def without_remarks(table: Table, headers: Iterable[str]) -> list[str]:
+    """Leave out, and say so, the columns of remarks or flags. One of numbers in an unknown form stays to be refused."""
+    kept = []
+    for header in headers:
+        texts = table.text(header)
+        is_unreadable = table.cells[header].dtype == object and _is_unreadable(table.cells[header])
+        if is_unreadable or texts.str.fullmatch(_SPELT_UNIT, case=False).any():
+            kept.append(header)
+        elif not texts.str.contains(r"\d").any() and any(map(is_word, texts.unique())):
+            table.note("text_column_skipped", f"Skipped the column '{header}', which holds no numbers.")
+        else:
+            kept += table.skip_remarks([header])
+    return kept
+
+
+def _is_unreadable(cells: pd.Series) -> bool:
+    """Whether it has formulas without values or errors, and no words that would make it a column of remarks."""
+    has_words = any(isinstance(cell, str) and is_word(cell) for cell in cells)
+    return not has_words and any(isinstance(cell, Unreadable) for cell in cells)
+
+
+def quoted(names: Iterable[str], most: int = 6) -> str:
+    """Names for a message."""
+    names = list(names)
+    more = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(f"'{name}'" for name in names[:most]) + more
+
+
+def title_unit(titles: Iterable[str]) -> Unit | None:
+    """The unit of rates that titles name. The sign in `99% level` is none."""
+    return header_unit(re.sub(r"\d ?(%|bps?\b)", "", " ".join(titles)))
