@@ -11,9 +11,14 @@ import pandas as pd
 from lossflow.notes import Notes
 from lossflow.schemas.loans import Column
 
+# A rate net of recoveries may be a little below 0. One below this is more likely a code for a missing value.
+LOWEST_RATE = -0.05
 OBSERVATION_COLUMNS = {
     "default_rate": Column(
-        "rate", "Defaults over obligors", bounds=(0, 1), aliases=("rate, dr, default frequency", "value")
+        "rate",
+        "Defaults over obligors",
+        bounds=(LOWEST_RATE, 1),
+        aliases=("rate, dr, default frequency", "value", "obs value"),
     ),
     "defaults": Column("amount", "Number of defaults", aliases=("default count, number of defaults",)),
     "obligors": Column(
@@ -22,9 +27,14 @@ OBSERVATION_COLUMNS = {
 }
 HISTORY_COLUMNS = {
     "period": Column(
-        "text", "Year, quarter, month or date", True, aliases=("year, date, quarter, month, observation date",)
+        "text",
+        "Year, quarter, month or date",
+        True,
+        aliases=("year, date, quarter, month, observation date", "time period, ref date, jahr, datum"),
     ),
-    "sector": Column("text", "Only in the long form", aliases=("industry, segment", "rating, series")),
+    "sector": Column(
+        "text", "Only in the long form", aliases=("industry, segment", "rating, series", "key, series key, series id")
+    ),
     **OBSERVATION_COLUMNS,
 }
 

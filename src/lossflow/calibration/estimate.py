@@ -21,7 +21,7 @@ from lossflow.calibration.states import joint_states
 from lossflow.errors import InputError, Problem
 from lossflow.models.core.arrays import Floats
 from lossflow.models.core.parameters import Collateral, Parameters, Sector, nested_map
-from lossflow.notes import Note, as_notes
+from lossflow.notes import Note, as_notes, of_weight
 from lossflow.schemas.calibration import CalibrationSettings
 from lossflow.schemas.history import Evidence, History
 
@@ -75,12 +75,14 @@ def _estimate(evidence: Evidence, settings: CalibrationSettings) -> Estimate:
     overrides = apply_overrides(settings.overrides, route.sectors, severity.collateral)
     completed = _link_and_repair(route.sectors, severity.collateral)
     parameters = _parameters(route, completed.factor_correlation[0], severity.collateral, history, settings)
+    notes_of_files = as_notes(evidence.readings, "reading")
+    readings = of_weight(notes_of_files, "reading")
 
     diagnostics = Diagnostics(
         route=settings.route,
         estimator=settings.estimator,
         data_end=evidence.end.isoformat() if evidence.end else None,
-        readings=tuple(str(reading) for reading in evidence.readings),
+        readings=tuple(str(reading) for reading in readings),
         shrinkage=route.shrinkage,
         noise_removed=route.noise_removed,
         regressions=route.regressions,
@@ -95,6 +97,7 @@ def _estimate(evidence: Evidence, settings: CalibrationSettings) -> Estimate:
         backtest=backtest(history, settings) if history else None,
     )
     warnings = (
+        *of_weight(notes_of_files, "warning"),
         *route.warnings,
         *(state_warnings(settings.overrides) if history else ()),
         *severity.warnings,
@@ -102,7 +105,7 @@ def _estimate(evidence: Evidence, settings: CalibrationSettings) -> Estimate:
         *series_warnings(diagnostics.series or {}),
     )
     resamples = kept_resamples(route.sectors, severity.collateral, settings.confidence)
-    return Estimate(parameters, warnings, diagnostics, resamples, readings=as_notes(evidence.readings, "reading"))
+    return Estimate(parameters, warnings, diagnostics, resamples, readings=readings)
 
 
 class Completed(NamedTuple):

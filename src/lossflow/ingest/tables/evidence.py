@@ -5,22 +5,22 @@ from __future__ import annotations
 from collections.abc import Sequence
 from datetime import date
 
-import numpy as np
 import pandas as pd
 
 from lossflow.errors import InputError
-from lossflow.ingest.formats.headers import find_header, known_headers
-from lossflow.ingest.formats.table import read_table
 from lossflow.ingest.sources.opening import Sources, TableInput
+from lossflow.ingest.tables.contents import quoted
 from lossflow.ingest.tables.history import read_history
 from lossflow.ingest.tables.matrices import read_correlations
-from lossflow.ingest.tables.numbers import Numbers
 from lossflow.ingest.tables.periods import read_moments
-from lossflow.ingest.tables.series import PERIOD, read_series
+from lossflow.ingest.tables.remedies import settings_under
+from lossflow.ingest.tables.series import open_series, read_series, read_values, series_headers
 from lossflow.notes import Note, distinct
 from lossflow.schemas.calibration import CalibrationSettings
 from lossflow.schemas.history import Evidence, year_end
 from lossflow.schemas.inputs import HistorySettings, TableFile
+
+MACRO_SETTING = "calibration.macro.history_file"
 
 
 def read_evidence(
@@ -35,8 +35,9 @@ def read_evidence(
     ends = [history.end] if history else []
     if history and settings.macro:
         month = history.year_end_month
-        drivers = read_series(settings.macro.history_file, "macro", sources, list(settings.macro.drivers))
-        readings += drivers.readings
+        names = list(settings.macro.drivers)
+        drivers = read_series(settings.macro.history_file, "macro", sources, names, setting=MACRO_SETTING)
+        readings += [*drivers.readings, *drivers.averaging_readings("a macro driver", month)]
         macro = drivers.yearly_mean(month)
         macro = macro.loc[[reading.as_of is None or year_end(year, month) <= reading.as_of for year in macro.index]]
         if settings.route == "macro" and len(complete := macro.dropna()):
@@ -44,38 +45,46 @@ def read_evidence(
     if settings.route == "assets":
         assets = settings.assets
         if (assets.returns_file is None) == (assets.correlations_file is None):
-            raise InputError("the assets route needs one of calibration.assets.returns_file and correlations_file")
+            raise InputError(
+                "the assets route needs one of calibration.assets.returns_file and correlations_file",
+                "Set the one, and not the other",
+            )
         if assets.correlations_file:
-            correlations = pd.DataFrame(read_correlations(assets.correlations_file, sources, readings))
+            setting = "calibration.assets.correlations_file"
+            correlations = pd.DataFrame(read_correlations(assets.correlations_file, sources, readings, setting=setting))
         if assets.returns_file:
-            returns = _read_returns(assets.returns_file, list(assets.firms), reading.as_of, sources, readings)
+            if not assets.firms:
+                raise InputError("the firms' sectors are not given", "List them in calibration.assets.firms")
+            returns = read_returns(assets.returns_file, list(assets.firms), reading.as_of, sources, readings)
             ends.append(returns.index[-1])
     return Evidence(history, macro, returns, correlations, max(ends, default=reading.as_of), distinct(readings))
 
 
-def _read_returns(
-    file: TableFile, firms: list[str], as_of: date | None, sources: Sources, readings: list[Note]
+def read_returns(
+    file: TableFile,
+    firms: Sequence[str],
+    as_of: date | None,
+    sources: Sources,
+    readings: list[Note],
+    given: TableInput | None = None,
 ) -> pd.DataFrame:
-    """Returns may be daily or weekly, so their dates are kept as days."""
-    if not firms:
-        raise InputError("the firms' sectors are not given", "List them in calibration.assets.firms")
-    table = read_table(file.path, "returns", file, sources, known_headers(PERIOD, firms))
-    headers = [find_header(table.headers, firm, "calibration.assets.firms", table.problems) or "" for firm in firms]
-    dates = table.text(table.headers[0])
-    moments = read_moments(table, dates, table.headers[0], series=False)
-    table.complain(
-        dates.index[(dates == "") | dates.duplicated()], table.headers[0], "is blank or repeats", "Give each date once"
-    )
-    table.refuse_if_faulty()
-    numbers = Numbers(table, dict.fromkeys(headers, "number"))
-    columns = {firm: numbers.read(header) for firm, header in zip(firms, headers, strict=True)}
-    returns = pd.DataFrame(columns, [moments[text].day for text in dates]).sort_index()
-    for firm, header in zip(firms, headers, strict=True):
-        if np.isinf(returns[firm]).any() or not (returns[firm] < 0).any():
-            raise table.refusal_for(f"'{header}' is infinite or never negative", "Give returns, not prices")
-    table.refuse_if_faulty()
-    returns = returns[returns.index <= (as_of or date.max)]
+    """Those of the firms, or of all. Returns may be daily or weekly, so their dates are kept as days."""
+    with settings_under("calibration.assets.returns_file"):
+        table, period = open_series(file, "returns", sources, firms, given)
+        headers = series_headers(table, period, firms, "calibration.assets.firms")
+        dates = table.text(period)
+        moments = read_moments(table, dates, period, series=False)
+        is_faulty = (dates == "") | dates.duplicated()
+        table.complain(dates.index[is_faulty], period, "is blank or repeats", "Give each date once")
+        table.refuse_if_faulty()
+        returns = read_values(table, headers, "number").set_axis([moments[text].day for text in dates]).sort_index()
+    if prices := [header for firm, header in headers.items() if not (returns[firm] < 0).any()]:
+        message = f"values are never negative in {quoted(prices)}"
+        raise table.refusal_for(message, "Give returns, not prices: each price over the one before, less 1")
+    if as_of and (later := int((returns.index > as_of).sum())):
+        table.note("returns_after_as_of", f"Returns after {as_of} are left out: {later:,} of {len(returns):,}.")
+        returns = returns[returns.index <= as_of]
     if returns.empty:
-        raise table.refusal_for("holds no returns up to history.as_of", "Check the date")
+        raise table.refusal_for(f"holds no returns up to {as_of}", "Set history.as_of to a later date")
     readings += table.named_readings
     return returns

@@ -4,88 +4,127 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
-from lossflow.errors import InputError
-from lossflow.ingest.formats.headers import find_header, known_headers, match_headers
+from lossflow.ingest.formats.headers import find_header, known_headers
 from lossflow.ingest.formats.table import Table, read_table
-from lossflow.ingest.sources.opening import Sources
+from lossflow.ingest.sources.opening import Sources, TableInput
+from lossflow.ingest.tables.contents import quoted, without_remarks
 from lossflow.ingest.tables.numbers import Numbers
-from lossflow.ingest.tables.periods import parse_moment, period_name, read_periods
-from lossflow.notes import Notes
-from lossflow.schemas.history import HISTORY_COLUMNS
+from lossflow.ingest.tables.periods import FREQUENCIES
+from lossflow.ingest.tables.remedies import settings_under
+from lossflow.ingest.tables.timeline import PERIOD, choose_period, read_timeline, skip_other_rows, upright
+from lossflow.notes import Note, Notes, reading, warning
 from lossflow.schemas.inputs import TableFile
 
-PERIOD = {"period": HISTORY_COLUMNS["period"]}
-_SUMMARY = (
-    r"\W*((grand )?totals?|sum|mean|average|avg|median|min(imum)?|max(imum)?|st(an)?d\.?(ard)? ?dev(iation)?)\b.*"
-)
+Months = TypeVar("Months", int, pd.Index)
+ONE_BLOCK = "Give each period once, or choose one block of the table with the setting `cell_range`"
 
 
 @dataclass(frozen=True, eq=False)
 class Series:
     """Values indexed by each period's last month (year × 12 + month − 1); periods are `months` long.
 
-    `readings` say how its file was understood, and open with the file's name.
+    `readings` say how its file was understood, and open with the file's name. `titles` stood above its table.
     """
 
     values: pd.DataFrame
     months: int
     readings: Notes = ()
+    titles: str = ""
 
     def by_year(self, year_end_month: int = 12) -> pd.api.typing.DataFrameGroupBy:
-        return self.values.groupby((self.values.index - year_end_month) // 12 + 1)
+        return self.values.groupby(year_of(self.values.index, year_end_month))
 
     def yearly_mean(self, year_end_month: int = 12) -> pd.DataFrame:
         """Means over complete years; NaN for any other."""
         years = self.by_year(year_end_month)
         return years.mean().where(years.count() == 12 // self.months)
 
-
-def periods_of(table: Table, header: str) -> tuple[pd.Series, int]:
-    """Read the period column, after taking out rows of totals and averages."""
-    is_summary = table.text(header).str.fullmatch(_SUMMARY, case=False)
-    table.skip(table.cells.index[is_summary], "summaries_skipped", "a summary")
-    return read_periods(table, table.text(header), header)
-
-
-def refuse_repeats(table: Table, keys: pd.DataFrame, header: str, months: int) -> None:
-    for row, period in keys.iloc[:, 0][keys.duplicated(keep=False)].items():
-        table.complain([row], header, f"the period {period_name(period, months)} repeats", "Give each period once")
+    def averaging_readings(self, subject: str, year_end_month: int = 12) -> list[Note]:
+        """What `yearly_mean` does to it, if anything."""
+        if self.months == 12:
+            return []
+        counts = self.by_year(year_end_month).count()
+        incomplete = counts.index[((counts > 0) & (counts < 12 // self.months)).any(axis=1)]
+        left_out = f" Incomplete years are left out: {', '.join(map(str, incomplete))}." if len(incomplete) else ""
+        message = f"A year of {subject} is the mean of its {FREQUENCIES[self.months]}s.{left_out}"
+        return [reading("periods_averaged", message)]
 
 
-def upright(table: Table) -> None:
-    """Turn a table whose periods run across the top."""
-    headers = table.headers
-    if len(headers) > 2 and all(map(parse_moment, headers[1:])) and not parse_moment(table.text(headers[0]).iloc[0]):
-        names = table.text(headers[0])
-        if names.duplicated().any():
-            raise InputError("names a series twice", "Give each once", source=table.name, column=headers[0])
-        turned = table.cells[headers[1:]].set_axis(names).T.rename_axis("period").reset_index()
-        table.cells = turned.set_axis(pd.RangeIndex(2, len(turned) + 2))
-        table.note("table_transposed", "Periods run across the top, so rows and columns are swapped, in messages too.")
+def year_of(month_index: Months, year_end_month: int) -> Months:
+    """A year is named after the calendar year in which it ends."""
+    return (month_index - year_end_month) // 12 + 1
 
 
 def read_series(
-    file: TableFile, role: str, sources: Sources, names: Sequence[str] = (), kind: str = "number"
+    file: TableFile,
+    role: str,
+    sources: Sources,
+    names: Sequence[str] = (),
+    kind: str = "number",
+    *,
+    setting: str | None = None,
+    given: TableInput | None = None,
 ) -> Series:
-    """The named series of a wide table, or all of them."""
-    table = read_table(file.path, role, file, sources, known_headers(PERIOD, names))
-    upright(table)
-    period = match_headers(table.headers, PERIOD, {}, "columns", table.problems).get("period", table.headers[0])
-    wanted = {name: find_header(table.headers, name, f"that names the {role} series", table.problems) for name in names}
-    headers = {name: header for name, header in wanted.items() if header} or {
-        h: h for h in table.headers if h != period
-    }
-    periods, months = periods_of(table, period)
-    refuse_repeats(table, periods.to_frame(), period, months)
-    numbers = Numbers(table, dict.fromkeys(headers.values(), kind))
-    values = pd.DataFrame(
-        {name: numbers.read(header, file.unit) for name, header in headers.items()}, periods.to_numpy()
-    )
-    for name, header in headers.items():
-        table.complain(periods.index[np.isinf(values[name].to_numpy())], header, "is infinite", "Correct the cell")
+    """The named series of a wide table, or all of them.
+
+    `setting` is where the settings hold `file`, for remedies. `given` is read in place of its path.
+    """
+    with settings_under(setting):
+        table, period = open_series(file, role, sources, names, given)
+        timeline = read_timeline(table, period)
+        if (repeats := timeline.repeats()).any():
+            table.problems.append(timeline.repeat_problem(table, repeats.index[repeats], ONE_BLOCK))
+        headers = series_headers(table, period, names, f"that names the {role} series")
+        values = read_values(table, headers, kind).set_axis(timeline.periods.to_numpy())
+    if file.unit not in (None, "fraction"):
+        message = "The setting `unit` is not used: these values are no rates, and are taken as they stand."
+        table.readings.append(warning("unit_not_used", message))
+    return Series(values.sort_index(), timeline.months, table.named_readings, " ".join(table.titles))
+
+
+def open_series(
+    file: TableFile, role: str, sources: Sources, names: Sequence[str], given: TableInput | None
+) -> tuple[Table, str]:
+    """The table with only its rows of data, and the header of its periods."""
+    known = known_headers(PERIOD, [*names, *file.columns.values()])
+    table = read_table(file.path if given is None else given, role, file, sources, known)
+    period = choose_period(table, None if upright(table) else file.columns.get("period"))
+    skip_other_rows(table, period)
+    return table, period
+
+
+def series_headers(table: Table, period: str, names: Sequence[str], setting: str) -> dict[str, str]:
+    """Each named series' header, or without names, each header of numbers."""
+    if names:
+        headers = {name: find_header(table.headers, name, setting, table.problems) or "" for name in names}
+    else:
+        kept = without_remarks(table, (header for header in table.headers if header != period))
+        headers = {header: header for header in kept}
+    if not headers:
+        raise table.refusal_for("holds no column of numbers", "Give a period column, then a column a series")
     table.refuse_if_faulty()
-    return Series(values.sort_index(), months, table.named_readings)
+    return headers
+
+
+def read_values(table: Table, headers: dict[str, str], kind: str) -> pd.DataFrame:
+    """A column for each name, by row number."""
+    numbers = Numbers(table, dict.fromkeys(headers.values(), kind))
+    values = pd.DataFrame({name: numbers.read(header) for name, header in headers.items()}, table.cells.index)
+    in_percent = []
+    for name, header in headers.items():
+        table.complain(values.index[np.isinf(values[name])], header, "is infinite", "Correct the cell")
+        column = numbers.columns[header]
+        if any(cell.unit for cell in column.cells):
+            in_percent.append(header)
+            bare = (values[name].abs() > 0) & pd.isna(column.each("unit", object))
+            message = "some cells carry % or bp and this one does not"
+            table.complain(values.index[bare], header, message, "Write the column in one way")
+    table.refuse_if_faulty()
+    if in_percent:
+        table.note("percent_as_fractions", f"Cells in percent become fractions, 5% as 0.05: {quoted(in_percent)}.")
+    return values
