@@ -37,7 +37,7 @@ def from_assets(evidence: Evidence, settings: CalibrationSettings) -> RouteFit:
     if evidence.returns is not None:
         names, matrices = _from_returns(evidence.returns, settings)
     else:
-        names, matrices = _given(pd.DataFrame(evidence.asset_correlations))
+        names, matrices = given_correlations(pd.DataFrame(evidence.asset_correlations))
     mean = np.tile(_mean_default_rates(names, evidence, settings), (len(matrices), 1))
     return RouteFit(link.from_asset_correlations(names, mean, matrices), _cut_warnings(matrices[0]))
 
@@ -67,7 +67,7 @@ def _cut_warnings(asset_correlations: Floats) -> list[Note]:
     return []
 
 
-def _given(matrix: pd.DataFrame) -> AssetCorrelations:
+def given_correlations(matrix: pd.DataFrame) -> AssetCorrelations:
     """The rows may come in any order, and one triangle is enough."""
     names = list(matrix.columns)
     values = matrix.rename(index=name_key).reindex(map(name_key, names)).to_numpy(np.float64)

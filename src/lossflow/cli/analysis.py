@@ -35,6 +35,11 @@ Params = Annotated[
 ]
 Calibration = Annotated[str | None, typer.Option(metavar="ID", help="A stored calibration")]
 Engine = Annotated[str | None, typer.Option(help="[default: the settings' first, creditriskplus]")]
+# Those of ingest.advice.kinds, which is too slow an import for `--help`.
+InputKind = Literal[
+    "portfolio", "history", "parameters", "settings", "transitions", "correlations", "ratings", "macro", "scenario",
+    "cohorts", "returns",
+]  # fmt: skip
 Names = Annotated[list[str] | None, typer.Option(metavar="NAME", help="Repeatable")]
 Factors = Annotated[list[str] | None, typer.Option(metavar="NAME=NUMBER", help="Repeatable")]
 
@@ -110,10 +115,8 @@ def estimate(
 @command()
 def validate(
     config: Path | None,
-    file: Annotated[str, typer.Argument(help="A portfolio, history, parameter file or settings file")],
-    kind: Annotated[
-        Literal["portfolio", "history", "parameters", "settings"] | None, typer.Option(help="[default: inferred]")
-    ] = None,
+    file: Annotated[str, typer.Argument(help="Any input: a table, a parameter file or a settings file")],
+    kind: Annotated[InputKind | None, typer.Option(help="What the file is [default: inferred, and said]")] = None,
     params: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Also check sectors against these parameters")
     ] = None,
