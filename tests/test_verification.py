@@ -3,10 +3,12 @@
 import hashlib
 import json
 import shutil
+import subprocess
 import zipfile
 from pathlib import Path
 
 import pytest
+from helpers import needs
 from stored import (
     CALIBRATION,
     EARLIER_RUN,
@@ -140,11 +142,28 @@ def test_an_unzipped_bundle_is_no_store_and_nothing_added_to_it_passes(cli, head
 
 def test_a_bundle_takes_the_decisions_on_its_own_run(cli, workspace):
     for run_id in (EARLIER_RUN, RUN):
-        append(workspace, "decision", run_id, run_decisions=[{"run_id": run_id, "decision": "withdrawn"}])
-    cli("audit", "export", RUN, "--out", "bundle.zip")
+        cli("runs", "withdraw", run_id, "--reason", "A test")
+    assert f"{RUN} was withdrawn" in cli("audit", "export", RUN, "--out", "bundle.zip").out
+    assert f"{RUN} was withdrawn" in cli("export", RUN, "--format", "csv").out
     shutil.unpack_archive("bundle.zip", "unzipped")
     assert lossflow.sql("SELECT run_id FROM run_decisions", "unzipped").run_id.tolist() == [RUN]
-    assert lossflow.verify("bundle.zip").left_out == {**LEFT_OUT, "decision": 1}
+    assert lossflow.verify("bundle.zip").left_out == {**LEFT_OUT, "decision": 1, "report": 2}
+
+
+def test_signatures_are_checked_in_a_store_and_come_along_in_a_bundle(cli, write):
+    needs(shutil.which("ssh-keygen"), "ssh-keygen")
+    for key in ("mine", "other"):
+        subprocess.run(["ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", key], check=True)
+        write(f"{key}.signers", f"* {Path(f'{key}.pub').read_text()}")
+    cli("runs", "withdraw", RUN, "--reason", "A test", "--key", "mine")
+    cli("audit", "sign", "--key", "mine")
+    cli("audit", "export", RUN, "--out", "bundle.zip")
+    for subject in ([], ["bundle.zip"]):
+        found = cli("audit", "verify", *subject, "--signers", "mine.signers", "--json").json
+        assert [signature["subject_id"] for signature in found["signatures"]] == [RUN, None]
+        assert "did not allow" in cli("audit", "verify", *subject, "--signers", "other.signers", status=1).out
+    inside = write("workspace/signers", Path("mine.signers").read_text())
+    assert "lies in the workspace" in cli("audit", "verify", "--signers", inside, status=2).err
 
 
 @pytest.mark.parametrize("name", ["text.zip", "empty.zip"])
@@ -293,6 +312,8 @@ def test_an_analysts_own_table_is_named_but_no_fault(workspace):
     ("statement", "named"),
     [
         ("UPDATE store_format SET version = 1", "claims format 1"),
+        ("UPDATE store_format SET version = 0", "not a lossflow store"),
+        ("UPDATE store_format SET version = NULL", "not a lossflow store"),
         ("INSERT INTO store_format VALUES (1)", "not a lossflow store"),
         ("DROP TABLE store_format", "not a lossflow store"),
         ("DROP TABLE records", "table records was removed"),

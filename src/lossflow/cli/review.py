@@ -1,6 +1,7 @@
 """Commands that review what is stored."""
 
 import json
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
@@ -28,6 +29,17 @@ def store_of(config: Path | None) -> "Store":
     from lossflow.pipeline.loading import open_store
 
     return open_store(None, load_settings(config))
+
+
+def _exported(store: "Store", run: str, write: Callable[[str], list[Path]]) -> "Document":
+    """The files, and why their figures may not be those to quote. `latest` is looked up once, since it can move."""
+    from lossflow.notes import notes_document
+    from lossflow.pipeline.standing import notes_of
+    from lossflow.store import queries
+
+    with store.session() as session:
+        run_id = queries.find_run(session, run)["run_id"]
+    return {"files": [str(path) for path in write(run_id)], **notes_document(notes_of(store, run_id))}
 
 
 @command(show.attempts, audit_app, "list")
@@ -61,9 +73,13 @@ def verify(
     since: Annotated[
         str | None, typer.Option(metavar="HASH", help="Trust the contents up to this head, and read only what follows")
     ] = None,
+    signers: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="A list of allowed signers, in OpenSSH's format, kept outside the workspace"),
+    ] = None,
 ) -> "Verification":
     """Find any changed, added or removed row or archived file."""
-    return lossflow.verify(bundle, head=head, since=since)
+    return lossflow.verify(bundle, head=head, since=since, signers=signers)
 
 
 @command(group=audit_app)
@@ -83,7 +99,8 @@ def export_bundle(
     """Write one bundle that verifies and replays anywhere."""
     from lossflow.store.bundle import write_bundle
 
-    return {"files": [str(write_bundle(store_of(config), run, out))]}
+    store = store_of(config)
+    return _exported(store, run, lambda run_id: [write_bundle(store, run_id, out)])
 
 
 @command(lambda document: [f"Report: {document['report']}"])
@@ -115,7 +132,8 @@ def export(
     """Write a run's tables as Excel, CSV or Parquet."""
     from lossflow.pipeline import reporting
 
-    return {"files": [str(path) for path in reporting.export_run(store_of(config), run, kind, out)]}
+    store = store_of(config)
+    return _exported(store, run, lambda run_id: reporting.export_run(store, run_id, kind, out))
 
 
 @command(show.rows)

@@ -20,6 +20,7 @@ from lossflow.reports.summaries import Block
 from lossflow.store import verify as chain
 from lossflow.store.bundle import opened_bundle
 from lossflow.store.database import Session, Store
+from lossflow.store.signatures import CheckedSignature
 from lossflow.store.verification.files import look_at_files
 
 # Most queries end sooner than a large store is copied. One that takes longer than this starts again on a copy.
@@ -40,6 +41,8 @@ class Verification(Answer):
         How many records of each kind an excerpt holds no rows of.
     unread_records : int
         How many records `since` vouched for, whose rows and archived files were not read.
+    signatures : tuple
+        Each sound signature: its `record`, `subject_id`, `signed_by`, and with `signers` the `signer` listed there.
     """
 
     ok: bool
@@ -49,6 +52,7 @@ class Verification(Answer):
     excerpt: bool
     left_out: dict[str, int] = field(default_factory=dict)
     unread_records: int = 0
+    signatures: tuple[CheckedSignature, ...] = ()
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each problem."""
@@ -74,7 +78,13 @@ def opened(workspace: Location | None) -> Iterator[Store]:
 
 
 @public()
-def verify(workspace: Location | None = None, *, head: str | None = None, since: str | None = None) -> Verification:
+def verify(
+    workspace: Location | None = None,
+    *,
+    head: str | None = None,
+    since: str | None = None,
+    signers: Location | None = None,
+) -> Verification:
     """Check every stored row and archived file against the chain.
 
     Parameters
@@ -87,23 +97,31 @@ def verify(workspace: Location | None = None, *, head: str | None = None, since:
     since : str, optional
         Such a hash, up to which the store was verified before. It is checked as `head` is, and the rows and archived
         files that it covers are not read again.
+    signers : path, optional
+        A list of allowed signers in OpenSSH's format, kept outside the workspace.
 
     Returns
     -------
     Verification
     """
+    is_bundle = workspace is not None and Path(workspace).is_file()
+    listed = None if signers is None else Path(signers)
     with opened(workspace) as store:
-        is_bundle = workspace is not None and Path(workspace).is_file()
-        return verify_store(store, head=head, since=since, is_bundle=is_bundle)
+        return verify_store(store, head=head, since=since, signers=listed, is_bundle=is_bundle)
 
 
 def verify_store(
-    store: Store, *, head: str | None = None, since: str | None = None, is_bundle: bool = False
+    store: Store,
+    *,
+    head: str | None = None,
+    since: str | None = None,
+    signers: Path | None = None,
+    is_bundle: bool = False,
 ) -> Verification:
     """Verify the store as it stands, and write nothing to it."""
     files = look_at_files(store.workspace)
     with store.long_session() as session:
-        found = chain.verify(session, files, head=head, since=since, is_bundle=is_bundle)
+        found = chain.verify(session, files, head=head, since=since, signers=signers, is_bundle=is_bundle)
     return Verification(ok=not found.problems, **vars(found))
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 import duckdb
 import pyarrow as pa
@@ -13,6 +14,7 @@ from lossflow.notes import Note, Notes, warning
 from lossflow.store.chain import GENESIS
 from lossflow.store.database import Session
 from lossflow.store.recovery import waiting_records
+from lossflow.store.signatures import CheckedSignature, SignatureFindings, check
 from lossflow.store.tables import TABLES
 from lossflow.store.verification.entries import (
     Chain,
@@ -45,10 +47,17 @@ class Findings:
     excerpt: bool
     left_out: dict[str, int]
     unread_records: int
+    signatures: tuple[CheckedSignature, ...]
 
 
 def verify(
-    session: Session, files: Files, *, head: str | None = None, since: str | None = None, is_bundle: bool = False
+    session: Session,
+    files: Files,
+    *,
+    head: str | None = None,
+    since: str | None = None,
+    signers: Path | None = None,
+    is_bundle: bool = False,
 ) -> Findings:
     """`head` and `since` are hashes kept elsewhere. What `since` covers is trusted, and its contents are not read."""
     layout = check_layout(session)
@@ -61,16 +70,19 @@ def verify(
     trusted = chain.find(since) if since else None
     unread = trusted.number if trusted else 0
     of_the_store = excerpt.of_the_store if excerpt else chain.entries
+    signed = _check_signatures(session, signers)
     problems = [
         *_standing_problems(excerpt, is_bundle),
         *chain.problems,
         *(problem for text in given for problem in head_problems(chain, text)),
         *layout.problems,
         *_content_problems(session, files, chain, excerpt.held if excerpt else chain.entries, unread),
+        *signed.problems,
     ]
     notes = [
         *_scope_notes(session, excerpt, unread),
         *_head_notes(chain, of_the_store, given),
+        *signed.notes,
         *layout.notes,
         *(() if layout.problems else report_notes(session, files)),
     ]
@@ -82,6 +94,7 @@ def verify(
         excerpt=excerpt is not None,
         left_out=count_by_kind(excerpt.left_out if excerpt else ()),
         unread_records=unread,
+        signatures=signed.signatures,
     )
 
 
@@ -105,7 +118,18 @@ def _content_problems(session: Session, files: Files, chain: Chain, held: Sequen
         try:
             yield from problems
         except UNREADABLE as error:
-            yield f"{part} could not be checked: {str(error).splitlines()[0]}"
+            yield _unchecked(part, error)
+
+
+def _check_signatures(session: Session, signers: Path | None) -> SignatureFindings:
+    try:
+        return check(session, signers)
+    except UNREADABLE as error:
+        return SignatureFindings((_unchecked("The decisions and signatures", error),), (), ())
+
+
+def _unchecked(part: str, error: Exception) -> str:
+    return f"{part} could not be checked: {str(error).splitlines()[0]}"
 
 
 def _head_notes(chain: Chain, of_the_store: Sequence[Entry], given: Sequence[str]) -> Iterator[Note]:
