@@ -96,7 +96,8 @@ def test_urls_that_differ_only_in_a_masked_value(prefect_server, http_server, wo
 
     as_release_0_1_stored_it()
     rewrite("UPDATE attempts SET settings = replace(settings, '~2', '')")
-    assert "masked_urls_confused" in [note.code for note in lossflow.load(BOOK).notes]
+    for position in (lossflow.load(BOOK), lossflow.load_run()):
+        assert "masked_urls_confused" in [note.code for note in position.notes]
 
 
 def test_a_location_whose_bytes_change_during_a_run(prefect_server, http_server):

@@ -24,6 +24,7 @@ from lossflow.models.core.options import Options
 from lossflow.models.core.parameters import Parameters
 from lossflow.models.core.resamples import Resamples
 from lossflow.notes import Note, Notes, as_notes, notes_from, warning
+from lossflow.pipeline import standing
 from lossflow.pipeline.corrections import corrections_since
 from lossflow.pipeline.early_inputs import confused_urls
 from lossflow.records import Document
@@ -72,14 +73,19 @@ def calibrated_basis(store: Store, wanted: str | None, snapshot: Table, settings
     found = _usable_calibration(store, wanted, settings.calibration.name, as_of)
     parameters, parameter_notes = read_settled_parameters(found["parameters"], settings, sources)
     with store.session() as session:
-        attempt = queries.attempt_document(session, found["attempt_id"])
+        confused = _confused_in_calibration(session, found)
     notes = (
-        *_standing(found, as_of, settings.calibration.stale_months),
-        *confused_urls(attempt, f"Calibration {found['calibration_id']}"),
+        *_of_approval_and_age(found, as_of, settings.calibration.stale_months),
+        *confused,
         *parameter_notes,
         *(note.about(CALIBRATION) for note in calibration_notes(found)),
     )
     return Basis(parameters, found["calibration_id"], resamples_of(found), notes, found["name"])
+
+
+def _confused_in_calibration(session: Session, calibration: Document) -> Notes:
+    attempt = queries.attempt_document(session, calibration["attempt_id"])
+    return confused_urls(attempt, f"Calibration {calibration['calibration_id']}")
 
 
 def _usable_calibration(store: Store, wanted: str | None, name: str, as_of: date | None) -> Document:
@@ -106,11 +112,11 @@ def _usable_calibration(store: Store, wanted: str | None, name: str, as_of: date
     return found
 
 
-def _standing(calibration: Document, as_of: date | None, stale_months: float) -> list[Note]:
+def _of_approval_and_age(calibration: Document, as_of: date | None, stale_months: float) -> list[Note]:
     """Whether the calibration is approved, and of the snapshot's time."""
     notes = []
     if calibration["status"] == "held":
-        message = "is not approved: it moved beyond the drift limits and waits for a decision."
+        message = f"is not approved, and waits for a decision. {calibration['decisions'][-1]['reason']}"
         notes.append(warning("calibration_held", f"Calibration {calibration['calibration_id']} {message}"))
     if end := calibration["data_end"]:
         months = ((as_of or date.today()) - date.fromisoformat(end)).days / DAYS_A_MONTH
@@ -178,6 +184,8 @@ def stored_position(store: Store, run: str) -> Position:
         attempt = queries.attempt_document(session, found["attempt_id"])
         archived = archived_inputs(session, found["attempt_id"])
         notes = (*_stored_notes(session, found), *confused_urls(attempt, f"Run {found['run_id']}"))
+        if found["calibration_id"]:
+            notes += _confused_in_calibration(session, queries.find_calibration(session, found["calibration_id"]))
     settings = Settings.model_validate(attempt["settings"])
     sources = Sources(settings.input_limits, archived)
     parameters = Parameters.model_validate(found["parameters"])
@@ -230,7 +238,7 @@ def load_run(
     """
     store = open_store(workspace)
     position = stored_position(store, run)
-    position = position.with_notes(_corrected_since(store, run, position))
+    position = position.with_notes((*standing.notes_of(store, run), *_corrected_since(store, run, position)))
     if config is None and not option_overrides(options):
         return position
     found = find_settings(position.settings if config is None else config, workspace, option_overrides(options))
