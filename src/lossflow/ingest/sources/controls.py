@@ -5,7 +5,7 @@ from __future__ import annotations
 import io
 import os
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -117,7 +117,11 @@ def _statements(source: Source | None, role: str, control: Control, sources: Sou
         if source is None or not is_database(source.location):
             name = source.name if source else role
             raise InputError("is no database, so control.query cannot be run", "Remove that setting", source=name)
-        answer = sources.open(source.location, ROLE, Reading(query=control.query))
+        try:
+            answer = sources.open(source.location, ROLE, Reading(query=control.query))
+        except InputError as error:
+            remedy = "Check the setting control.query"
+            raise InputError(replace(problem, remedy=remedy) for problem in error.problems) from None
         yield Statement("the control query", _totals(_only_row(answer), "control.query"))
 
 
