@@ -66,6 +66,23 @@ def test_law_2_row_order_and_a_file_against_a_dataframe(engine, seed, write):
     assert figures(from_file) == approx(figures(base), rel=1e-9)
 
 
+@pytest.mark.parametrize("seed", SEEDS)
+def test_law_2_a_book_as_a_bank_exports_it(seed, write):
+    """In yen, with a total row, and with all but the amounts in a second table in another order and dialect."""
+    made = case(seed)
+    loans = made.loans.assign(key=[f"k{row}" for row in range(len(made.loans))])
+    own = loans.filter(["obligor_id", "loan_id", "key"]).assign(**{"Balance (JPY)": loans.ead * 128})
+    total = pd.DataFrame({"obligor_id": ["Total"], "Balance (JPY)": own["Balance (JPY)"].sum()})
+    rest = loans.drop(columns=["obligor_id", "loan_id", "ead"], errors="ignore").sample(frac=1, random_state=seed)
+    join = {"path": write("rest.csv", rest.to_csv(index=False, sep=";", decimal=",")), "key": "key", "decimal": ","}
+    portfolio = {**made.config["portfolio"], "join": [join], "currency": "EUR", "fx_rates": {"JPY": 1 / 128}}
+    exported = made.edited(
+        loans=write("book.csv", pd.concat([own, total])), config={**made.config, "portfolio": portfolio}
+    )
+    for engine in ("creditriskplus", "migration-analytic"):
+        assert figures(load(exported, engine).calc()) == approx(figures(load(made, engine).calc()), rel=1e-9)
+
+
 @every_engine
 def test_law_2_splitting_a_loan(engine, seed):
     """Under `lgd_draws: loan` two loans draw twice, which is what that setting asks for."""

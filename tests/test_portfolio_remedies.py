@@ -221,7 +221,8 @@ def test_an_excluded_date_does_not_date_the_snapshot(write):
     ids=lambda command: command[0],
 )
 def test_every_analysis_prints_how_the_book_was_read(cli, write, command):
-    text = "Borrower;EAD (JPY);Recovery %;Rating;sector\nx;10.000;50;Baa1;a\ny;20.000,5;50;BB;b\nc;7;50;BB;cash\nTotal;30.007,5\n"
+    text = "Borrower;EAD (JPY);Recovery %;Rating;sector\n"
+    text += "x;10.000;50;Baa1;a\ny;20.000,5;50;BB;b\nc;7;50;BB;cash\nTotal;30.007,5\n"
     settings = {
         "portfolio": {**YEN, "ratings": {"BBB+": 0.02, "BB": 0.04}, "exclude": {"sector": ["cash"]}},
         "limits": [{"exposure_share": 0.9}],

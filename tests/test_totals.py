@@ -37,7 +37,7 @@ def test_a_loan_that_equals_those_above_it_stays(read, name, pd, columns):
 
 
 def test_an_obligors_loan_stays_whatever_its_product_is_called(read):
-    text = "product,obligor_id,ead,lgd,pd,sector\nLoan,x,5,0.4,0.01,a\nLoan,y,5,0.4,0.01,a\nTotal return swap,z,10,0.4,0.01,a\n"
+    text = f"product,{HEAD}Loan,x,5,0.4,0.01,a\nLoan,y,5,0.4,0.01,a\nTotal return swap,z,10,0.4,0.01,a\n"
     assert read(text).loans.ead.sum() == 20
 
 
