@@ -187,8 +187,8 @@ class PdShocks:
 
     def _macro_path(self, model: MacroModel, file: TableFile, sources: Sources) -> pd.DataFrame:
         """The drivers by year, as the model takes them. A first year's change starts from the model's last level."""
-        series = read_series(file, "macro scenario", sources, list(model.drivers))
-        self.notes += series.readings
+        series = read_series(file, "macro scenario", sources, list(model.drivers), setting="macro_file")
+        self.notes += [*series.readings, *series.averaging_readings("the macro scenario", model.year_end_month)]
         levels = series.yearly_mean(model.year_end_month)
         last = pd.DataFrame({name: driver.last_level for name, driver in model.drivers.items()}, [model.last_year])
         transforms = {name: driver.transform for name, driver in model.drivers.items()}
