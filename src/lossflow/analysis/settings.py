@@ -94,6 +94,8 @@ def _without_empty_sections(document: Mapping[str, Any], model: type[BaseModel])
     for name, field in model.model_fields.items():
         if isinstance(field.default, BaseModel) and isinstance(section := kept.get(name, ()), Mapping | None):
             kept[name] = _without_empty_sections(section or {}, type(field.default))
+        elif field.default_factory is dict and name in kept and kept[name] is None:
+            del kept[name]
     return kept
 
 
