@@ -16,7 +16,7 @@ MOST_COLUMNS = 16_384
 CELLS_A_ROW = 1000
 BYTES_A_ROW = 16_000
 # What any limit on rows allows. Either takes less than 300 MB to parse.
-LEAST_CELLS = 2_000_000
+LEAST_CELLS = 1_000_000
 LEAST_BYTES = 32 * MEGABYTE
 # A line or a cell is held whole while it is parsed. This fills every column with 256 characters.
 LONGEST_LINE = 4 * MEGABYTE

@@ -17,7 +17,7 @@ from lossflow.ingest.formats.packing import ZIP, Chunks, in_chunks, open_zip, un
 from lossflow.ingest.formats.ranges import wanted_range
 from lossflow.ingest.formats.sheet import Sheet, Workbook
 from lossflow.ingest.formats.spreadsheetml import read_spreadsheetml
-from lossflow.ingest.formats.text import SAMPLE_BYTES, check_length, glimpse, not_a_table, read_text
+from lossflow.ingest.formats.text import check_length, glimpse, not_a_table, read_text
 from lossflow.ingest.formats.web_pages import read_page
 from lossflow.ingest.formats.workbooks import read_sheet
 from lossflow.ingest.formats.xls import XLS, read_xls
@@ -39,7 +39,7 @@ def read_content(
     area = wanted_range(reading.cell_range, bounds.name)
     packed = unpacked(content, bounds, readings)
     chunks = packed or partial(in_chunks, content)
-    head = next(chunks(), b"")[:SAMPLE_BYTES]
+    head = next(chunks(), b"")
     if head.startswith((PARQUET, XLS, ZIP)):
         # These are not read from start to end, so they are unpacked whole.
         content = b"".join(packed()) if packed else content

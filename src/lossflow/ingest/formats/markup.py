@@ -1,4 +1,4 @@
-"""Streams the XML inside workbooks through expat, a piece at a time."""
+"""Streams the XML inside workbooks through expat, a chunk at a time."""
 
 from __future__ import annotations
 
@@ -9,10 +9,9 @@ from functools import lru_cache
 from xml.parsers import expat
 
 from lossflow.ingest.formats.bounds import Bounds
+from lossflow.ingest.formats.packing import CHUNK_BYTES
 from lossflow.ingest.formats.sheet import Sheet
 
-# Small, since a reader can stop only between pieces.
-PIECE_BYTES = 2**16
 
 
 class Handler:
@@ -28,17 +27,17 @@ class Handler:
     def end(self, name: str) -> None:
         raise NotImplementedError
 
-    def feed(self, pieces: Iterable[bytes]) -> Iterator[None]:
-        """Parse, and pause after each piece."""
+    def feed(self, chunks: Iterable[bytes]) -> Iterator[None]:
+        """Parse, and pause after each chunk."""
         parser = expat.ParserCreate(namespace_separator=" ")
         parser.buffer_text = True
         parser.StartElementHandler = self.start
         parser.EndElementHandler = self.end
         parser.CharacterDataHandler = self.text.append
         parser.EntityDeclHandler = _refuse_entities
-        for position, piece in enumerate(pieces):
+        for position, chunk in enumerate(chunks):
             # Exports often print a blank line before the declaration, which XML forbids.
-            parser.Parse(piece if position else piece.removeprefix(codecs.BOM_UTF8).lstrip())
+            parser.Parse(chunk if position else chunk.removeprefix(codecs.BOM_UTF8).lstrip())
             self.bounds.check_line(sum(map(len, self.text)))
             yield
         parser.Parse(b"", True)
@@ -58,8 +57,8 @@ class SheetsHandler(Handler):
             self._ready.append(self.sheet)
         self.sheet = None
 
-    def sheets(self, pieces: Iterable[bytes]) -> Iterator[Sheet]:
-        for _ in self.feed(pieces):
+    def sheets(self, chunks: Iterable[bytes]) -> Iterator[Sheet]:
+        for _ in self.feed(chunks):
             yield from self._ready
             self._ready.clear()
 
@@ -81,7 +80,7 @@ def is_true(value: str | None) -> bool:
     return value in ("1", "true")
 
 
-def part_pieces(archive: zipfile.ZipFile, part: str) -> Iterator[bytes]:
+def part_chunks(archive: zipfile.ZipFile, part: str) -> Iterator[bytes]:
     with archive.open(part) as file:
-        while piece := file.read(PIECE_BYTES):
-            yield piece
+        while chunk := file.read(CHUNK_BYTES):
+            yield chunk

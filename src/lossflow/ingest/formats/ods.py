@@ -10,7 +10,7 @@ from typing import Any
 
 from lossflow.ingest.formats.bounds import MOST_COLUMNS, Bounds
 from lossflow.ingest.formats.cells import Shown, error_value, uncalculated
-from lossflow.ingest.formats.markup import SheetsHandler, by_local_name, local, part_pieces
+from lossflow.ingest.formats.markup import SheetsHandler, by_local_name, local, part_chunks
 from lossflow.ingest.formats.number_formats import NumberFormat, number_format
 from lossflow.ingest.formats.sheet import NewSheet, Sheet
 
@@ -30,11 +30,11 @@ def read_ods(archive: zipfile.ZipFile, bounds: Bounds, new_sheet: NewSheet) -> I
     document = _Document(bounds, new_sheet)
     for part in ("styles.xml", "content.xml"):
         if part in archive.namelist():
-            yield from document.sheets(part_pieces(archive, part))
+            yield from document.sheets(part_chunks(archive, part))
 
 
-def read_flat_ods(pieces: Iterable[bytes], bounds: Bounds, new_sheet: NewSheet) -> Iterator[Sheet]:
-    return _Document(bounds, new_sheet).sheets(pieces)
+def read_flat_ods(chunks: Iterable[bytes], bounds: Bounds, new_sheet: NewSheet) -> Iterator[Sheet]:
+    return _Document(bounds, new_sheet).sheets(chunks)
 
 
 class _Styles:

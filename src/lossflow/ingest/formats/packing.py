@@ -17,13 +17,13 @@ from lossflow.errors import InputError
 from lossflow.ingest.formats.bounds import Bounds
 from lossflow.ingest.sources.files import TABLE_SUFFIXES
 from lossflow.notes import Note
-from lossflow.schemas.inputs import MEGABYTE
 
 # Each call starts again at the first byte.
 Chunks: TypeAlias = Callable[[], Iterator[bytes]]
 GZIP = b"\x1f\x8b"
 ZIP = b"PK\x03\x04"
-CHUNK_BYTES = MEGABYTE
+# Small, since a reader can stop only between chunks.
+CHUNK_BYTES = 2**16
 _DAMAGE = (OSError, EOFError, zlib.error, zipfile.BadZipFile, NotImplementedError, ValueError)
 # Workbooks and other office documents are zip files too, and hold one of these.
 _DOCUMENT_PARTS = {"[Content_Types].xml", "mimetype"}

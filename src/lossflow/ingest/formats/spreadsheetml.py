@@ -21,8 +21,8 @@ _NAMED_FORMATS = {
 }
 
 
-def read_spreadsheetml(pieces: Iterable[bytes], bounds: Bounds, new_sheet: NewSheet) -> Iterator[Sheet]:
-    return _Document(bounds, new_sheet).sheets(pieces)
+def read_spreadsheetml(chunks: Iterable[bytes], bounds: Bounds, new_sheet: NewSheet) -> Iterator[Sheet]:
+    return _Document(bounds, new_sheet).sheets(chunks)
 
 
 class _Document(SheetsHandler):
@@ -65,6 +65,7 @@ class _Document(SheetsHandler):
     def _start_in_sheet(self, sheet: Sheet, name: str, attributes: dict[str, str]) -> None:
         if name == "Cell":
             self.column = int(attributes.get("Index", self.column + 1))
+            self.bounds.check(1, len(self.cells))
             self.attributes = attributes
             self.value = None
         elif name == "Data" and not self.in_comment:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from lossflow.errors import InputError
 from lossflow.ingest.formats.bounds import Bounds
 from lossflow.ingest.formats.cells import error_value, uncalculated
-from lossflow.ingest.formats.markup import Handler, by_local_name, is_true, local, part_pieces
+from lossflow.ingest.formats.markup import Handler, by_local_name, is_true, local, part_chunks
 from lossflow.ingest.formats.number_formats import BUILT_IN, NumberFormat, number_format
 from lossflow.ingest.formats.ranges import column_number, parse_range
 from lossflow.ingest.formats.sheet import NewSheet, Sheet
@@ -59,7 +59,7 @@ def read_xlsx(archive: zipfile.ZipFile, bounds: Bounds, new_sheet: NewSheet) -> 
         # A sheet that is only a chart has no worksheet.
         if entry.get("id") in parts and (sheet := new_sheet(entry["name"])) is not None:
             sheet.hidden = entry.get("state", "visible") != "visible"
-            _Cells(sheet, book).read(part_pieces(archive, parts[entry["id"]]))
+            _Cells(sheet, book).read(part_chunks(archive, parts[entry["id"]]))
             sheets.append(sheet)
     _look_up_strings(archive, main, sheets, bounds)
     return iter(sheets)
@@ -72,7 +72,7 @@ class _Outline(Handler):
         super().__init__(bounds)
         self._open = [""]
         self._elements: dict[tuple[str, str], list[dict[str, str]]] = {}
-        for _ in self.feed(part_pieces(archive, part)):
+        for _ in self.feed(part_chunks(archive, part)):
             self.text.clear()
 
     def start(self, name: str, attributes: dict[str, str]) -> None:
@@ -154,8 +154,9 @@ class _Cells(_RichText):
         self.has_zeros = False
         self.has_results = False
 
-    def read(self, pieces: Iterator[bytes]) -> None:
-        for _ in self.feed(pieces):
+    def read(self, chunks: Iterator[bytes]) -> None:
+        for _ in self.feed(chunks):
+            self.bounds.check(1, len(self.cells))
             if self.sheet.is_cut:
                 break
         if self.has_zeros:
@@ -255,7 +256,7 @@ def _look_up_strings(archive: zipfile.ZipFile, main: str, sheets: list[Sheet], b
         return
     part = next(iter(_links(archive, main, "sharedStrings", bounds).values()), "xl/sharedStrings.xml")
     strings = _Strings(wanted, bounds)
-    for _ in strings.feed(part_pieces(archive, part)):
+    for _ in strings.feed(part_chunks(archive, part)):
         if len(strings.found) == len(wanted):
             break
     for sheet in sheets:
