@@ -1,9 +1,14 @@
 """Prefect flows: the order of steps and nothing else.
 
-Importing this package first keeps Prefect from reporting home and from sending loopback calls to a proxy.
+Importing this package first keeps Prefect from reporting home and from sending loopback calls to a proxy, and gives it
+a home folder that it can write.
 """
 
 import os
+
+from lossflow import caches
+
+caches.prefect_home()
 
 os.environ.setdefault("DO_NOT_TRACK", "1")
 for _setting in (
