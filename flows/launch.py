@@ -11,6 +11,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
 
+from lossflow import caches
 from lossflow.analysis.arguments import public
 from lossflow.analysis.estimation import Histories, as_list
 from lossflow.analysis.positions import Params, read_settled_parameters
@@ -29,7 +30,6 @@ if TYPE_CHECKING:
 
 progress = logging.getLogger("lossflow.progress")
 TEMPORARY = {
-    "PREFECT__SERVER_EPHEMERAL": "1",
     "PREFECT_UI_ENABLED": "0",
     "PREFECT_API_BLOCKS_REGISTER_ON_START": "false",
     "PREFECT_SERVER_LOGGING_LEVEL": "CRITICAL",
@@ -39,19 +39,19 @@ _temporary: list[Server] = []
 
 def service_address(workspace: Workspace) -> Path:
     """Holds the API's URL while `lossflow serve` runs."""
-    return workspace.root / ".work" / "server-url"
+    return workspace.work / "server-url"
 
 
 def _configured_url() -> str | None:
     """Prefect's own settings decide, but are slow to import, so ask only where a file could set the URL."""
     if "PREFECT_API_URL" in os.environ:
         return os.environ["PREFECT_API_URL"] or None
-    home = Path(os.environ.get("PREFECT_HOME", "~/.prefect")).expanduser()
+    home = Path(caches.prefect_home())
     files = [
         Path(os.environ.get("PREFECT_PROFILES_PATH", home / "profiles.toml")),
         *map(Path, ("prefect.toml", "pyproject.toml", ".env")),
     ]
-    if not any(file.exists() for file in files):
+    if not any(os.access(file, os.R_OK) for file in files):
         return None
     from prefect.settings import get_current_settings
 
@@ -66,7 +66,7 @@ def orchestrated(workspace: Workspace) -> Iterator[None]:
     if url is None and served.exists() and is_healthy(served.read_text()):
         url = served.read_text()
     if url is None and not (_temporary and _temporary[-1].process.poll() is None):
-        _temporary.append(Server.start(workspace.scratch("") / "prefect.log", TEMPORARY))
+        _temporary.append(Server.start(workspace.scratch("") / "prefect.log", TEMPORARY, brief=True))
     # The slow imports load while the server starts.
     from prefect import get_client
     from prefect.settings import PREFECT_API_URL, temporary_settings

@@ -14,9 +14,35 @@ from pathlib import Path
 
 import httpx
 
+from lossflow import caches
 from lossflow.errors import LossflowError
 
-START_SECONDS, STOP_SECONDS = 300, 10
+START_SECONDS = 300
+STOP_SECONDS = 10
+# Prefect knows its database by two names.
+DATABASE_SETTINGS = ("PREFECT_SERVER_DATABASE_CONNECTION_URL", "PREFECT_API_DATABASE_CONNECTION_URL")
+# Prefect's defaults. A team's settings may point each of these at a Redis that its own servers share.
+IN_MEMORY = {
+    "PREFECT_SERVER_DOCKET_URL": "memory://",
+    "PREFECT_SERVER_EVENTS_MESSAGING_BROKER": "prefect.server.utilities.messaging.memory",
+    "PREFECT_SERVER_EVENTS_MESSAGING_CACHE": "prefect.server.utilities.messaging.memory",
+    "PREFECT_SERVER_EVENTS_CAUSAL_ORDERING": "prefect.server.events.ordering.memory",
+    "PREFECT_SERVER_CONCURRENCY_LEASE_STORAGE": "prefect.server.concurrency.lease_storage.memory",
+    "PREFECT_SERVER_WORKER_CHANNEL_CLEANUP_QUEUE_STORAGE": "prefect.server.worker_communication.cleanup_queue.memory",
+}
+
+
+def _kept_apart(home: Path) -> dict[str, str]:
+    """Settings for a server that shares nothing. They beat inherited variables, profiles, `.env` and TOML files.
+
+    A server migrates its database, and schedules, crashes and deletes the runs in it.
+    """
+    return {
+        "PREFECT_HOME": str(home),
+        **dict.fromkeys(DATABASE_SETTINGS, f"sqlite+aiosqlite:///{home / 'prefect.db'}"),
+        "PREFECT_SERVER_DATABASE_MIGRATE_ON_START": "true",
+        **IN_MEMORY,
+    }
 
 
 def is_healthy(url: str) -> bool:
@@ -53,7 +79,10 @@ class Server:
     log: Path
 
     @classmethod
-    def start(cls, log: Path, environment: Mapping[str, str], host: str = "127.0.0.1", port: int = 0) -> Server:
+    def start(
+        cls, log: Path, environment: Mapping[str, str], host: str = "127.0.0.1", port: int = 0, *, brief: bool = False
+    ) -> Server:
+        """Its data is in PREFECT_HOME, which `environment` may set. A `brief` one schedules nothing."""
         try:
             with socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET) as probe:
                 port = probe.getsockname()[1]
@@ -61,11 +90,9 @@ class Server:
             raise LossflowError(f"Cannot listen on {host}:{port}: {error.strerror}. Choose another port.") from None
         reachable = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
         url = f"http://{f'[{reachable}]' if ':' in reachable else reachable}:{port}/api"
-        return cls(
-            start_child("lossflow.flows.server", [host, str(port)], {**environment, "PREFECT_API_URL": url}, log),
-            url,
-            log,
-        )
+        home = Path(environment.get("PREFECT_HOME") or caches.prefect_home())
+        settings = {**environment, **_kept_apart(home), "PREFECT_API_URL": url}
+        return cls(start_child("lossflow.flows.server", [host, str(port), str(int(brief))], settings, log), url, log)
 
     def wait_until_ready(self, stopping: threading.Event | None = None) -> None:
         deadline = time.monotonic() + START_SECONDS
@@ -75,12 +102,13 @@ class Server:
             time.sleep(0.1)
 
 
-def _serve(host: str, port: int) -> None:
+def _serve(host: str, port: int, *, brief: bool) -> None:
     import uvicorn
     from filelock import FileLock
+    from prefect.server.api.server import create_app
 
     server = uvicorn.Server(
-        uvicorn.Config("prefect.server.api.server:create_app", host, port, factory=True, log_level="error")
+        uvicorn.Config(lambda: create_app(ephemeral=brief), host, port, factory=True, log_level="error")
     )
 
     def stop_with_parent() -> None:
@@ -90,9 +118,7 @@ def _serve(host: str, port: int) -> None:
         os._exit(0)
 
     # Two servers that both create Prefect's tables would trip over each other.
-    home = Path(os.environ.get("PREFECT_HOME", "~/.prefect")).expanduser()
-    home.mkdir(parents=True, exist_ok=True)
-    starting = FileLock(home / "lossflow-start.lock", thread_local=False)
+    starting = FileLock(Path(caches.prefect_home(), "lossflow-start.lock"), thread_local=False)
 
     def release_once_started() -> None:
         while not server.started:
@@ -106,4 +132,4 @@ def _serve(host: str, port: int) -> None:
 
 
 if __name__ == "__main__":
-    _serve(sys.argv[1], int(sys.argv[2]))
+    _serve(sys.argv[1], int(sys.argv[2]), brief=sys.argv[3] == "1")
