@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from pydantic import Field
 
-from lossflow.models.core.parameters import Positive, Strict
+from lossflow.models.core.parameters import NonNegative, Positive, Strict
 
 
 class ServiceSettings(Strict):
@@ -16,4 +16,9 @@ class ServiceSettings(Strict):
     retry_seconds: tuple[Positive, ...] = Field((5, 30), description="Pauses before trying again after a passing fault")
     lock_seconds: Positive = Field(60, description="How long to wait for another program to release the store")
     webhook: str | None = Field(None, description="URL that gets failures, held calibrations and breaches as JSON")
+    webhook_seconds: Positive = Field(10, description="The most time that a flow spends on the webhook, with retries")
+    overdue_minutes: Positive = Field(
+        60, description="How long `status` lets a file wait, a due calibration lag, or a team's worker stay silent"
+    )
+    least_free_megabytes: NonNegative = Field(1000, description="`status` fails if the workspace's disk has less")
     dask_scheduler: str | None = Field(None, description="Address of a Dask scheduler for a run's simulations")

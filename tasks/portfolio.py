@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import partial
 
 from lossflow.analysis.calculation import Calculation, Position
+from lossflow.analysis.limits import Limits
 from lossflow.ingest.formats.table import Table
 from lossflow.pipeline import reporting, running
 from lossflow.pipeline.attempts import Attempt
@@ -15,7 +16,7 @@ from lossflow.pipeline.results import Run
 from lossflow.pipeline.sections import Case, Content, RunInputs, Section
 from lossflow.records import Document, Record
 from lossflow.tasks.cluster import simulating_for
-from lossflow.tasks.recording import Step, announce, step
+from lossflow.tasks.recording import Step, announce_of, step
 
 BREACHES_ANNOUNCED = 10
 
@@ -73,12 +74,14 @@ def section_task(section: Section) -> Step:
 
 @step
 def store_run(attempt: Attempt, basis: Basis, position: Position, sections: Mapping[str, Content | None]) -> Run:
-    run = running.store_run(attempt, basis, position, sections)
-    if breaches := run.limits.breaches:
-        announce(
-            attempt, "lossflow.limit.breached", " ".join(breach.message for breach in breaches[:BREACHES_ANNOUNCED])
-        )
-    return run
+    try:
+        return running.store_run(attempt, basis, position, sections)
+    finally:
+        # A run that has to wait for the store raises, but has its id, and its breaches are as real.
+        limits = sections.get("limits")
+        if attempt.subject and isinstance(limits, Limits) and limits.breaches:
+            message = " ".join(breach.message for breach in limits.breaches[:BREACHES_ANNOUNCED])
+            announce_of(attempt, "lossflow.limit.breached", message)
 
 
 @step
