@@ -16,6 +16,7 @@ definitions:
         PREFECT_CLOUD_ENABLE_ORCHESTRATION_TELEMETRY: "false"
         PREFECT_TELEMETRY_ENABLE_RESOURCE_METRICS: "false"
   parameters: &parameters
+    # The full path, as the worker sees it.
     workspace: "{{ $LOSSFLOW_WORKSPACE }}"
 
 deployments:
@@ -24,9 +25,10 @@ deployments:
     entrypoint: lossflow.flows.calibration.calibration_flow
     work_pool: *work_pool
     parameters: *parameters
+    concurrency_limit: 1
     schedules:
       - cron: "0 6 1 * *"
-        timezone: UTC
+        timezone: "UTC"
         parameters: {trigger: schedule}
 
   - name: lossflow
@@ -34,6 +36,8 @@ deployments:
     entrypoint: lossflow.flows.inbox.inbox_flow
     work_pool: *work_pool
     parameters: *parameters
+    # One sweep takes every file, so those that queued while the worker was away are dropped.
+    concurrency_limit: {limit: 1, collision_strategy: CANCEL_NEW}
     triggers:
       - name: lossflow snapshot arrived
         expect: [lossflow.snapshot.arrived]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import signal
 import sys
 import threading
 from contextlib import suppress
@@ -57,5 +58,10 @@ def _serve(workspace: str, config: str | None, cron: str) -> None:
 
 
 if __name__ == "__main__":
+    # systemd sends SIGTERM to every process. Prefect's runner would then mark its runs as cancelled, as a person does,
+    # and their files would not be taken up again. It listens for that signal only on the main thread.
+    signal.signal(signal.SIGTERM, lambda *_: None)
     threading.Thread(target=_stop_with_parent, daemon=True).start()
-    _serve(sys.argv[1], sys.argv[2] or None, sys.argv[3])
+    runner = threading.Thread(target=_serve, args=(sys.argv[1], sys.argv[2] or None, sys.argv[3]))
+    runner.start()
+    runner.join()

@@ -1,6 +1,7 @@
 """The inbox's rules, retries, and notifications."""
 
 import json
+from contextlib import suppress
 
 import httpx
 import pytest
@@ -8,6 +9,8 @@ from helpers import eventually, mixed_book, yearly_rates
 
 import lossflow
 from lossflow.flows.launch import orchestrated
+from lossflow.pipeline import running
+from lossflow.pipeline.attempts import attempting
 from lossflow.workspace import Workspace
 
 CONFIG = {
@@ -89,3 +92,71 @@ def test_events_reach_prefect_and_the_webhook(http_server, prefect_server):
         return {event["event"] for event in httpx.post(f"{prefect_server}/events/filter", json=wanted).json()["events"]}
 
     eventually(lambda: events() == set(names))
+
+
+@pytest.fixture
+def posted(http_server, write):
+    """What the webhook of a calibrated workspace gets."""
+    posts = []
+    hook = http_server(lambda _, body: (posts.append(json.loads(body)) or 200, b""))
+    write("workspace/lossflow.yaml", {**CONFIG, "service": {**CONFIG["service"], "webhook": hook}})
+    lossflow.calibrate(yearly_rates())
+    return posts
+
+
+def interrupt(flow, trigger, prefect_run=None, **arguments):
+    """An attempt that ends before it has read anything."""
+    start = {"trigger": trigger, "prefect_run": prefect_run, "arguments": arguments}
+    with suppress(KeyboardInterrupt), attempting(flow, start, None, None, None):
+        raise KeyboardInterrupt
+
+
+def test_a_file_that_crashed_three_times_is_told_and_can_be_moved_back(posted, write, workspace):
+    claimed = write("workspace/inbox/.running/huge.csv", mixed_book())
+    for _ in range(3):
+        interrupt("run", "inbox", portfolio=str(claimed))
+    assert sweep() == {"huge.csv": "failed"}
+    assert [(post["event"], post["file"]) for post in posted] == [("lossflow.run.failed", "huge.csv")]
+    (workspace / "inbox" / "failed" / "huge.csv").rename(workspace / "inbox" / "huge.csv")
+    assert sweep() == {"huge.csv": "done"}
+
+
+def test_a_sweep_tells_once_of_a_typo_and_of_a_scheduled_calibration_that_died(posted, write, workspace):
+    settings = (workspace / "lossflow.yaml").read_text()
+    write("workspace/inbox/march.csv", mixed_book())
+    write("workspace/lossflow.yaml", settings.replace("engines", "enginse"))
+    for _ in range(2):
+        with pytest.raises(lossflow.InputError):
+            sweep()
+    write("workspace/lossflow.yaml", settings)
+    interrupt("calibration", "schedule")
+    interrupt("calibration", "command line")
+    assert [sweep(), sweep()] == [{"march.csv": "done"}, {}]
+    assert [post["event"] for post in posted] == ["lossflow.settings.refused", "lossflow.calibration.interrupted"]
+    assert "no key 'enginse'" in posted[0]["text"]
+
+
+def cancel(server, flow_run):
+    state = {"state": {"type": "CANCELLING"}, "force": True}
+    httpx.post(f"{server}/flow_runs/{flow_run}/set_state", json=state).raise_for_status()
+
+
+def test_a_cancelled_run_stores_nothing_and_does_not_come_back(posted, write, prefect_server, monkeypatch):
+    gate = running.gate
+
+    def cancelled_meanwhile(attempt, *arguments):
+        monkeypatch.setattr(running, "gate", gate)
+        cancel(prefect_server, lossflow.sql("SELECT prefect_run FROM attempts WHERE flow = 'run'").prefect_run[0])
+        return gate(attempt, *arguments)
+
+    monkeypatch.setattr(running, "gate", cancelled_meanwhile)
+    write("workspace/inbox/a.csv", mixed_book()), write("workspace/inbox/b.csv", mixed_book(seed=1))
+    assert [sweep(), sweep()] == [{"a.csv": "cancelled", "b.csv": "done"}, {}]
+    assert lossflow.sql("SELECT portfolio FROM runs").portfolio.tolist() == ["b"]
+    flow_run = lossflow.sql("SELECT prefect_run FROM attempts WHERE flow = 'run' ORDER BY record").prefect_run[0]
+    assert httpx.get(f"{prefect_server}/flow_runs/{flow_run}").json()["state_type"] == "CANCELLED"
+
+    # As if that run's process had been killed before it could set the file aside.
+    interrupt("run", "inbox", flow_run, portfolio=str(write("workspace/inbox/.running/c.csv", mixed_book(seed=2))))
+    assert sweep() == {"c.csv": "cancelled"}
+    assert [post["event"] for post in posted] == ["lossflow.run.cancelled"] * 2

@@ -57,6 +57,23 @@ def test_tasks_form_a_graph_in_prefect(prefect_server):
     assert expected <= eventually(edges)
 
 
+def test_prefect_shows_the_portfolio_the_run_its_capital_and_the_report(prefect_server, write):
+    snapshot = write("R&D loans.csv", mixed_book().assign(as_of="2026-01-31"))
+    run = lossflow.run(snapshot, history=yearly_rates(), config={**QUICK, "engines": ["vasicek"]})
+    flow_run, of_calibration = lossflow.sql("SELECT prefect_run FROM attempts ORDER BY record").prefect_run
+
+    def found(kind, of):
+        return httpx.post(f"{prefect_server}/{kind}/filter", json={kind: {"flow_run_id": {"any_": [of]}}}).json()
+
+    names = [httpx.get(f"{prefect_server}/flow_runs/{each}").json()["name"] for each in (flow_run, of_calibration)]
+    assert names == ["R&D loans 2026-01-31", "calibration default 2024-12-31"]
+    capital = lossflow.sql("SELECT capital FROM runs").capital[0]
+    [line] = eventually(lambda: [log["message"] for log in found("logs", flow_run) if run.run_id in log["message"]])
+    [artifact] = found("artifacts", flow_run)
+    assert all(shows(text, capital) and run.report in text for text in (line, artifact["data"]))
+    assert run.calibration_id in found("artifacts", of_calibration)[0]["data"]
+
+
 def test_a_bad_snapshot_is_refused_with_every_problem_and_recorded(cli, write, prefect_server):
     text = "obligor_id,ead,lgd,pd,sector\nx,100,0.4,1.5,a\ny,-5,0.4,0.01,aa\nz,ten,,0.01,b\n"
     outcome = cli("run", write("bad.csv", text), "--params", write("p.yaml", PARAMS), "--json", status=2)

@@ -9,13 +9,15 @@ import hashlib
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from datetime import UTC, datetime
+from itertools import takewhile
 from pathlib import Path
 
 import psutil
 from filelock import FileLock
 
-from lossflow.errors import LossflowError
+from lossflow.ingest.sources.files import control_file_of, is_control_file
 from lossflow.schemas.settings import Settings
 from lossflow.store import queries
 from lossflow.store.database import Store
@@ -38,8 +40,19 @@ def _claimed(workspace: Workspace) -> Path:
     return workspace.inbox / ".running"
 
 
+def under_way(workspace: Workspace) -> list[Path]:
+    """The claimed files: one that is being run, or that a crash left."""
+    return sorted(path for path in _claimed(workspace).glob("*") if not is_control_file(path))
+
+
+def set_aside_in(workspace: Workspace, folder: str) -> list[Path]:
+    """The snapshots in one of the inbox's folders, without their notes."""
+    files = {path for path in (workspace.inbox / folder).glob("*") if not path.name.startswith(".")}
+    return sorted(path for path in files if path.with_name(f"{path.name}.txt") in files)
+
+
 def arrivals(workspace: Workspace) -> dict[Path, float]:
-    """The waiting files, oldest first, with the seconds since each last changed."""
+    """The waiting snapshots and control files, oldest first, with the seconds since each last changed."""
     changed = {}
     for path in workspace.inbox.glob("*"):
         name = path.name.lower()
@@ -68,10 +81,25 @@ def _being_written(paths: list[Path]) -> set[Path]:
     return found
 
 
+def _needs_control_file(settings: Settings) -> bool:
+    control = settings.portfolio.control
+    if control is None or not control.required:
+        return False
+    return all(stated is None for stated in (control.rows, control.exposure, control.sha256, control.path))
+
+
 def ready(workspace: Workspace, settings: Settings) -> list[Path]:
-    settled = [path for path, age in arrivals(workspace).items() if age >= settings.service.settle_seconds]
-    busy = _being_written(settled)
-    return [*sorted(_claimed(workspace).glob("*")), *(path for path in settled if path not in busy)]
+    """The snapshots that a crash left claimed, then those that are complete, with their control files if need be."""
+    ages = arrivals(workspace)
+    settled = [path for path, age in ages.items() if age >= settings.service.settle_seconds]
+    complete = set(settled) - _being_written(settled)
+
+    def has_its_control(path: Path) -> bool:
+        control = control_file_of(path)
+        return control in complete or (control not in ages and not _needs_control_file(settings))
+
+    snapshots = [path for path in settled if path in complete and not is_control_file(path) and has_its_control(path)]
+    return [*under_way(workspace), *snapshots]
 
 
 def can_run(store: Store, settings: Settings) -> bool:
@@ -85,41 +113,92 @@ def can_run(store: Store, settings: Settings) -> bool:
 def claims(store: Store, settings: Settings) -> Iterator[Path]:
     """Claim one ready file after another. A file that has only just come is given time to settle."""
     workspace = store.workspace
+    waited_for: set[Path] = set()
     while can_run(store, settings):
-        if not (found := ready(workspace, settings)) and arrivals(workspace):
-            time.sleep(max(settings.service.settle_seconds - max(arrivals(workspace).values(), default=0), 0))
-            found = ready(workspace, settings)
-        if not found:
+        if found := ready(workspace, settings):
+            with suppress(FileNotFoundError):
+                yield _claim(workspace, found[0])
+        elif new := {path: age for path, age in arrivals(workspace).items() if path not in waited_for}:
+            waited_for |= set(new)
+            time.sleep(max(settings.service.settle_seconds - min(new.values()), 0))
+        else:
             return
-        _claimed(workspace).mkdir(exist_ok=True)
-        with suppress(FileNotFoundError):
-            yield found[0].replace(_claimed(workspace) / found[0].name)
 
 
-def earlier_run(store: Store, path: Path) -> str | None:
-    """The run that the inbox already stored for this content, under any name."""
+def _claim(workspace: Workspace, path: Path) -> Path:
+    """The control file follows its snapshot, also if a crash came between the two moves."""
+    claimed = _claimed(workspace) / path.name
+    arrived = workspace.inbox / path.name
+    if path == arrived:
+        claimed.parent.mkdir(exist_ok=True)
+        control_file_of(claimed).unlink(missing_ok=True)
+        arrived.replace(claimed)
+    if not arrived.exists() and not control_file_of(claimed).exists():
+        _move_control(arrived, claimed)
+    return claimed
+
+
+def _move_control(source: Path, target: Path) -> None:
+    with suppress(FileNotFoundError):
+        control_file_of(source).replace(control_file_of(target))
+
+
+@dataclass(frozen=True)
+class Past:
+    """What the inbox has done with a file before.
+
+    Attributes
+    ----------
+    run_id : str or None
+        The run that it stored for this content, under any name.
+    interrupted : int
+        How many of the latest attempts were interrupted. The count starts anew once the file has been given up.
+    attempt_id, prefect_run : str or None
+        Of the latest attempt since then.
+    """
+
+    run_id: str | None
+    interrupted: int
+    attempt_id: str | None
+    prefect_run: str | None
+
+
+def past_of(store: Store, path: Path) -> Past:
     recover(store)
-    with path.open("rb") as file, store.session() as session:
-        attempts = session.rows(
-            """SELECT r.run_id, a.status FROM inputs i
-               JOIN attempt_log a USING (attempt_id) LEFT JOIN runs r USING (attempt_id)
-               WHERE i.sha256 = ? AND i.role = 'portfolio' AND a.trigger = ? ORDER BY a.record""",
-            hashlib.file_digest(file, "sha256").hexdigest(),
+    with path.open("rb") as file:
+        checksum = hashlib.file_digest(file, "sha256").hexdigest()
+    same_content = "attempt_id IN (SELECT attempt_id FROM inputs WHERE sha256 = $2 AND role = 'portfolio')"
+    with store.session() as session:
+        run = session.first(
+            f"""SELECT run_id FROM runs JOIN attempts USING (attempt_id)
+                WHERE trigger = $1 AND {same_content} ORDER BY runs.record""",
             TRIGGER,
+            checksum,
         )
-    run_id: str | None = next((attempt["run_id"] for attempt in attempts if attempt["run_id"]), None)
-    latest = [attempt["status"] for attempt in attempts[-MOST_INTERRUPTIONS:]]
-    if run_id is None and latest == ["interrupted"] * MOST_INTERRUPTIONS:
-        raise LossflowError(
-            f"{MOST_INTERRUPTIONS} runs on this file were interrupted, perhaps for lack of memory. Run it by hand."
+        # A process that dies as it reads the file records no checksum, so the path counts too.
+        attempts = session.rows(
+            f"""SELECT attempt_id, a.prefect_run, status, run_id
+                FROM attempts a JOIN attempt_log USING (attempt_id) LEFT JOIN runs USING (attempt_id)
+                WHERE a.trigger = $1 AND ({same_content} OR json_extract_string(arguments, '$.portfolio') = $3)
+                  AND a.record > (SELECT coalesce(max(record), 0) FROM events WHERE subject = $4)
+                ORDER BY a.record DESC""",
+            TRIGGER,
+            checksum,
+            str(path),
+            path.name,
         )
-    return run_id
+    interrupted = list(
+        takewhile(lambda attempt: attempt["status"] == "interrupted" and not attempt["run_id"], attempts)
+    )
+    latest = attempts[0] if attempts else {}
+    return Past(run["run_id"] if run else None, len(interrupted), latest.get("attempt_id"), latest.get("prefect_run"))
 
 
 def set_aside(workspace: Workspace, path: Path, folder: str, note: str) -> None:
-    """Move a claimed file to `done`, `duplicate`, `refused` or `failed`, with a note beside it."""
+    """Move a claimed file to `done`, `duplicate`, `refused`, `cancelled` or `failed`, with a note beside it."""
     target = workspace.inbox / folder / path.name
     if target.exists():
         target = target.with_name(f"{datetime.now(UTC):%Y%m%d-%H%M%S-%f}-{path.name}")
     write_whole(target.with_name(f"{target.name}.txt"), f"{note}\n".encode())
     path.replace(target)
+    _move_control(path, target)
