@@ -1,5 +1,6 @@
-"""Commands that go through Prefect and are recorded."""
+"""Commands that go through Prefect and are recorded, and the one that watches over them."""
 
+import logging
 from importlib import resources
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -12,12 +13,26 @@ from lossflow.cli.app import EngineOptions, command
 
 if TYPE_CHECKING:
     from lossflow import Calibration, Run
+    from lossflow.operations.status import Status
     from lossflow.records import Document
 
 TRIGGER = "command line"
 History = Annotated[
     list[str] | None, typer.Argument(metavar="HISTORY...", help="Files, folders or URLs [default: history.sources]")
 ]
+
+
+class _Warnings(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        typer.echo(f"Warning: {record.getMessage()}", err=True)
+
+
+# The command line silences Prefect's log, and with it every other. A webhook's failure must still be seen.
+logging.getLogger("lossflow.webhook").addHandler(_Warnings(logging.WARNING))
+
+
+def _given(**settings: object) -> "Document":
+    return {name: value for name, value in settings.items() if value}
 
 
 @command()
@@ -52,17 +67,20 @@ def run(
         list[str] | None, typer.Option(help="Repeatable [default: creditriskplus gaussian student-t]")
     ] = None,
     as_of: Annotated[str | None, typer.Option(metavar="YYYY-MM-DD", help="Date of the snapshot")] = None,
+    control_rows: Annotated[int | None, typer.Option(metavar="N", help="Loans that the snapshot must hold")] = None,
+    control_exposure: Annotated[
+        float | None, typer.Option(metavar="AMOUNT", help="Their EAD, as the file states it")
+    ] = None,
+    control_sha256: Annotated[str | None, typer.Option(metavar="HEX", help="The file's checksum")] = None,
 ) -> "Run":
     """Validate a snapshot, run the engines, store the results and write a report."""
     from lossflow.analysis.settings import option_overrides
 
     if more_history and not history:
         raise lossflow.InputError("more than one portfolio is given", "Run one snapshot at a time")
-    overrides = (
-        option_overrides(options)
-        | ({"engines": engine} if engine else {})
-        | ({"portfolio": {"as_of": as_of}} if as_of else {})
-    )
+    totals = {"rows": control_rows, "exposure": control_exposure, "sha256": control_sha256}
+    control = {name: total for name, total in totals.items() if total is not None}
+    overrides = option_overrides(options) | _given(engines=engine, portfolio=_given(as_of=as_of, control=control))
     histories = [*(history or []), *(more_history or [])]
     return lossflow.run(
         portfolio,
@@ -90,3 +108,17 @@ def serve(
     given = {"host": host, "port": port, "cron": cron}
     service.serve(config, {key: value for key, value in given.items() if value is not None}, terminal.say)
     return {"stopped": True}
+
+
+@command()
+def status(
+    config: Path | None,
+    ignore: Annotated[
+        list[str] | None, typer.Option(metavar="CHECK", help="A check that shall not count; repeatable")
+    ] = None,
+) -> "Status":
+    """Check the service, calibration, inbox, events and disk. Exits with 1 if any needs attention."""
+    from lossflow.operations import status as monitoring
+    from lossflow.workspace import Workspace
+
+    return monitoring.status(Workspace.at(), config, ignore or ())
