@@ -42,7 +42,7 @@ def portfolio_flow(
         [validated] = finished(steps.validate_snapshot.submit(attempt, snapshot, basis))
         name_run(validated.result().portfolio.name, validated.result().portfolio.as_of)
         [previous] = finished(retrying(steps.find_previous_run, attempt).submit(attempt, validated))
-        [checked] = finished(steps.gate_snapshot.submit(attempt, validated, previous))
+        [checked] = finished(retrying(steps.gate_snapshot, attempt).submit(attempt, validated, previous))
 
         stop_if_cancelled()
         run_engine = retrying(steps.run_engine, attempt)

@@ -88,17 +88,22 @@ def _needs_control_file(settings: Settings) -> bool:
     return all(stated is None for stated in (control.rows, control.exposure, control.sha256, control.path))
 
 
+def complete_arrivals(workspace: Workspace, settings: Settings) -> list[Path]:
+    """The waiting files that have settled, and that no process is writing."""
+    settled = [path for path, age in arrivals(workspace).items() if age >= settings.service.settle_seconds]
+    busy = _being_written(settled)
+    return [path for path in settled if path not in busy]
+
+
 def ready(workspace: Workspace, settings: Settings) -> list[Path]:
     """The snapshots that a crash left claimed, then those that are complete, with their control files if need be."""
-    ages = arrivals(workspace)
-    settled = [path for path, age in ages.items() if age >= settings.service.settle_seconds]
-    complete = set(settled) - _being_written(settled)
+    complete = complete_arrivals(workspace, settings)
 
     def has_its_control(path: Path) -> bool:
         control = control_file_of(path)
-        return control in complete or (control not in ages and not _needs_control_file(settings))
+        return control in complete or (not control.exists() and not _needs_control_file(settings))
 
-    snapshots = [path for path in settled if path in complete and not is_control_file(path) and has_its_control(path)]
+    snapshots = [path for path in complete if not is_control_file(path) and has_its_control(path)]
     return [*under_way(workspace), *snapshots]
 
 
