@@ -27,7 +27,8 @@ def calibration_flow(
         name = attempt.settings.calibration.name
         name_run("calibration", name, evidence.result().end)
         checks, estimate = finished(
-            retrying(steps.gate_history, attempt).submit(attempt, evidence), steps.estimate_parameters.submit(attempt, evidence)
+            retrying(steps.gate_history, attempt).submit(attempt, evidence),
+            steps.estimate_parameters.submit(attempt, evidence),
         )
         stop_if_cancelled()
         [stored] = finished(retrying(steps.store_calibration, attempt).submit(attempt, evidence, estimate, checks))

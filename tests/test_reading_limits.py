@@ -158,7 +158,9 @@ def test_a_gzip_file_is_read_to_its_end(read):
 def test_a_zip_file_of_one_table(read):
     portfolio = read(zipped({"out/book.csv": BOOK, "README.txt": "", "notes.pdf": "", "__MACOSX/._book.csv": ""}))
     assert portfolio.summary().ead == 700
-    assert codes(portfolio)["zip_member_read"] == "Read 'out/book.csv' from the zip file, and not README.txt, notes.pdf."
+    assert (
+        codes(portfolio)["zip_member_read"] == "Read 'out/book.csv' from the zip file, and not README.txt, notes.pdf."
+    )
     assert read(zipped({"b.xlsx": workbook("xlsx", Page([HEADER, ["A", 700, 0.5, 0.01, "S"]]))})).summary().ead == 700
 
 
@@ -180,6 +182,10 @@ def test_zip_files_that_must_be_unpacked_by_hand(read):
 def test_damaged_zip_and_parquet_files(read):
     stored = zipped({"book.csv": BOOK}, zipfile.ZIP_STORED)
     parquet = pd.read_csv(io.BytesIO(BOOK)).to_parquet()
-    for whole, damaged in ((stored, stored.replace(b"A,100", b"A,900", 1)), (stored, stored[:-30]), (parquet, parquet[:-9])):
+    for whole, damaged in (
+        (stored, stored.replace(b"A,100", b"A,900", 1)),
+        (stored, stored[:-30]),
+        (parquet, parquet[:-9]),
+    ):
         assert "Copy it again" in refusal(read, damaged)
         assert read(whole).summary().ead == 700

@@ -115,10 +115,11 @@ def test_another_address_needs_authentication_and_a_schedule_must_be_valid(cli, 
     assert "service.cron" in cli("serve", "--cron", "never", status=2).err
 
 
-def test_the_repositorys_prefect_yaml_is_the_one_that_the_package_writes(write, workspace):
+def test_the_repositorys_prefect_yaml_is_the_one_that_the_package_writes(write, workspace, cli):
     assert (ROOT / "prefect.yaml").read_text() == prefect_yaml(None)
     write("workspace/lossflow.yaml", {"service": {"cron": "0 7 2 * *", "timezone": "Europe/Zurich"}})
-    deployments = yaml.safe_load(prefect_yaml(Workspace.at()))["deployments"]
+    cli("init")
+    deployments = yaml.safe_load((workspace / "prefect.yaml").read_text())["deployments"]
     assert [deployment["parameters"] for deployment in deployments] == [{"workspace": str(workspace)}] * 3
     assert deployments[0]["schedules"][0].items() >= {"cron": "0 7 2 * *", "timezone": "Europe/Zurich"}.items()
 

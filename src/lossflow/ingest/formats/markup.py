@@ -13,7 +13,6 @@ from lossflow.ingest.formats.packing import CHUNK_BYTES
 from lossflow.ingest.formats.sheet import Sheet
 
 
-
 class Handler:
     """Receives elements by their name, as `namespace name`. `text` gathers characters until a subclass clears it."""
 
