@@ -118,9 +118,9 @@ def test_the_limit_on_rows_counts_records_and_can_be_raised(read, kind):
 
 def test_blank_lines_rows_outside_the_range_and_other_sheets_do_not_count(read):
     limits = {"rows": 7}
-    assert read(gzip.compress(BOOK + b",,,,\n" * 5000), limits=limits).summary().ead == 700
-    assert read(gzip.compress(BOOK + ROW * 5000), limits=limits, cell_range="A1:E8").summary().ead == 700
-    pages = Page([[1, 2]] * 1500, "Prices"), Page([HEADER, ["A", 700, 0.5, 0.01, "S"]])
+    assert read(gzip.compress(BOOK + b",,,,\n" * 15_000), limits=limits).summary().ead == 700
+    assert read(gzip.compress(BOOK + ROW * 15_000), limits=limits, cell_range="A1:E8").summary().ead == 700
+    pages = Page([[1, 2]] * 11_000, "Prices"), Page([HEADER, ["A", 700, 0.5, 0.01, "S"]])
     assert read(workbook("ods", *pages), limits=limits).summary().ead == 700
 
 

@@ -9,7 +9,7 @@ from lossflow.ingest.sources.limits import too_large
 from lossflow.schemas.inputs import MEGABYTE, Limits
 
 # Titles, headers and footers are not yet told from records while a file is read. The exact count comes later.
-SPARE_ROWS = 1000
+SPARE_ROWS = 10_000
 # The width of a sheet in Excel.
 MOST_COLUMNS = 16_384
 # Few rows can still fill the memory if they are wide enough. No real table comes near these averages.
@@ -28,11 +28,12 @@ class Bounds:
 
     name: str
     limits: Limits
+    header_row: int | None = None
 
     @property
     def rows(self) -> int:
-        """Rows that are not blank. A header that repeats on every printed page adds a few in a hundred."""
-        return self.limits.rows + self.limits.rows // 10 + SPARE_ROWS
+        """Rows that are not blank. At worst a header repeats above every record."""
+        return 2 * self.limits.rows + SPARE_ROWS + (self.header_row or 0)
 
     @property
     def cells(self) -> int:

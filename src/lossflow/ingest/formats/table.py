@@ -140,7 +140,8 @@ def read_table(
     else:
         source = sources.open(given, role, reading)
         name = source.name
-        found = read_content(source.content, reading, Bounds(name, sources.limits), known, readings)
+        bounds = Bounds(name, sources.limits, reading.header_row)
+        found = read_content(source.content, reading, bounds, known, readings)
     if isinstance(found, pd.DataFrame):
         if len(found) > Bounds(name, sources.limits).rows:
             raise too_large(name, "rows", sources.limits)

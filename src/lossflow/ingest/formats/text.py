@@ -113,11 +113,11 @@ def check_length(chunks: Iterator[bytes], reading: Reading, area: CellRange, bou
 
 
 def _count_rows(text: str, reading: Reading, area: CellRange, bounds: Bounds) -> None:
-    separator = reading.separator or _likeliest_separator(text[:SAMPLE_BYTES])
-    rows = islice(_rows(text.encode(errors="replace"), separator), area.top - 1, area.bottom)
+    content, separator = _separated(text.encode(errors="replace"), reading, area)
+    rows = islice(_rows(content, separator), area.top - 1, area.bottom)
     # A fault in the quotes is named when the text is parsed.
     with suppress(csv.Error):
-        for count, _ in enumerate((row for row in rows if any(row[area.left - 1 : area.right])), start=1):
+        for count, _ in enumerate((row for row in rows if _is_filled(row[area.left - 1 : area.right])), start=1):
             if count > bounds.rows:
                 raise bounds.exceeded("rows")
 
@@ -129,27 +129,30 @@ def read_text(content: bytes, reading: Reading, area: CellRange, bounds: Bounds)
         content = content[:-1]
     if b"\0" in content[:SAMPLE_BYTES]:
         raise not_a_table(bounds.name)
-    separator = reading.separator
-    if declared := re.match(rb'"?sep=([ -~\t])"?[^\w\r\n]*(\r\n|\r|\n)', content[:100], re.IGNORECASE):
-        # The line stays as a blank row, so that row numbers match a text editor's.
-        separator = separator or declared[1].decode()
-        content = content[declared.start(2) :]
-    # The lines above a range may be written in any way.
-    sample = b"".join(_sample_lines(content, area.top)).decode(errors="ignore")
-    separator = separator or _likeliest_separator(sample)
+    content, separator = _separated(content, reading, area)
     if separator != "," and reading.separator is None:
         readings.append(notes.reading("separator_inferred", f"Cells are separated by {separator!r}."))
     cells = None
-    if len(content) > SAMPLE_BYTES and area == CellRange() and f'{separator} "' not in sample:
+    if len(content) > SAMPLE_BYTES and area == CellRange() and f'{separator} "'.encode() not in content[:SAMPLE_BYTES]:
         cells = _read_regular(content, separator, bounds)
     if cells is None:
         cells = _read_any(content, separator, area, bounds)
     return Grid(bounds.name, cells, separator, readings=readings)
 
 
-def _sample_lines(content: bytes, first: int) -> list[bytes]:
+def _separated(content: bytes, reading: Reading, area: CellRange) -> tuple[bytes, str]:
+    """The text without its `sep=`, and the separator."""
+    if declared := re.match(rb'"?sep=([ -~\t])"?[^\w\r\n]*(\r\n|\r|\n)', content[:100], re.IGNORECASE):
+        # The line stays as a blank row, so that row numbers match a text editor's.
+        return content[declared.start(2) :], reading.separator or declared[1].decode()
+    # The lines above a range may be written in any way.
     lines = content[:SAMPLE_BYTES].splitlines(keepends=True)
-    return lines[first - 1 :] or lines
+    sample = b"".join(lines[area.top - 1 :] or lines).decode(errors="ignore")
+    return content, reading.separator or _likeliest_separator(sample)
+
+
+def _is_filled(cells: list[str]) -> bool:
+    return bool("".join(cells).replace('=""', "").strip())
 
 
 def _rows(content: bytes, separator: str, *, strict: bool = False) -> Any:
@@ -219,7 +222,7 @@ def _filled_rows(
             if not strict and reader.line_num > number:
                 return None
             cells = row[area.left - 1 : area.right] if is_cut else row
-            if number >= area.top and any(cells):
+            if number >= area.top and _is_filled(cells):
                 rows[number] = cells
                 if len(cells) > width or len(rows) > rows_to_check_at:
                     width = max(width, len(cells))
