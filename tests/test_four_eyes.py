@@ -92,6 +92,7 @@ def test_a_sign_off_needs_an_approved_calibration_and_a_second_person(store, mon
         governance.sign_off("latest", "Checked", config={})
     log_in(monkeypatch, "bob@desk")
     run_id = governance.sign_off("latest", "Checked").run_id
+    assert "has since been approved" in (workspace / "reports" / f"{run_id}.html").read_text()
     assert checked(store).problems == ()
     governance.reject("latest", "The history was wrong")
     assert "has since been rejected" in (workspace / "reports" / f"{run_id}.html").read_text()

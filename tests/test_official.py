@@ -61,7 +61,12 @@ def test_a_restatement_is_checked_against_the_month_before_and_says_what_it_supe
     [said] = [note for note in restated.warnings if note.code == "supersedes_run"]
     assert november.run_id in said
     assert "(+100.0%)" in said
-    assert not codes(november) & {"check_failed", "supersedes_run", "new_portfolio", "no_snapshot_date"}
+    assert not {note.code for note in november.notes} & {
+        "check_failed",
+        "supersedes_run",
+        "new_portfolio",
+        "no_snapshot_date",
+    }
 
 
 def test_a_superseded_run_says_so_wherever_it_is_shown_or_used(cli, runs, workspace):

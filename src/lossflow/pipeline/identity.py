@@ -9,6 +9,7 @@ from lossflow.ingest.tables.portfolio import Portfolio
 from lossflow.notes import Note, reading, warning
 from lossflow.store.database import Session
 
+NEW_PORTFOLIO = "new_portfolio"
 # Enough to show the name that was meant, in a workspace of many portfolios.
 NAMES_SHOWN = 5
 
@@ -22,9 +23,9 @@ def identity_notes(session: Session, portfolio: Portfolio) -> Iterator[Note]:
         if known:
             nearest = ", ".join(f"'{name}'" for name in get_close_matches(portfolio.name, known, NAMES_SHOWN, cutoff=0))
             advice = f"If it continues a stored one ({nearest}), withdraw this run and set portfolio.name."
-            yield warning("new_portfolio", f"{first} {advice}")
+            yield warning(NEW_PORTFOLIO, f"{first} {advice}")
         else:
-            yield reading("new_portfolio", first)
+            yield reading(NEW_PORTFOLIO, first)
     if portfolio.as_of is None:
         yield warning(
             "no_snapshot_date",

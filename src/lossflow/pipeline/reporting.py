@@ -40,16 +40,21 @@ def write_run_report(store: Store, run: str, target: Path | None = None) -> Path
 
 
 def write_calibration_report(store: Store, calibration: str, target: Path | None = None) -> Path:
-    """With a `target`, the page goes there and the workspace stays untouched."""
+    """Pages of runs that came before its latest decision are brought up to date too.
+
+    With a `target`, the one page goes there and the workspace stays untouched.
+    """
     with store.session() as session:
         document = queries.calibration_document(session, calibration)
-        runs = session.rows("SELECT run_id FROM runs WHERE calibration_id = ?", document["calibration_id"])
+        runs = session.rows(
+            """SELECT run_id FROM runs JOIN calibration_status USING (calibration_id)
+               WHERE calibration_id = ? AND runs.record < decision_record""",
+            document["calibration_id"],
+        )
     page = pages.page("calibration.html", calibration=read_calibration(document))
     path = _publish(store, document["calibration_id"], page, target)
     if target is None:
-        # A run's page says when its calibration is rejected, so only that and its undoing can outdate one.
-        was_rejected = any(decision["status"] == "rejected" for decision in document["decisions"])
-        _bring_up_to_date(store, [row["run_id"] for row in runs if was_rejected])
+        _bring_up_to_date(store, [row["run_id"] for row in runs])
     return path
 
 

@@ -26,6 +26,7 @@ from lossflow.models.core import wording
 from lossflow.models.core.resamples import Resamples
 from lossflow.models.engines import Role, find_engine
 from lossflow.notes import Notes, warning
+from lossflow.pipeline.identity import NEW_PORTFOLIO
 from lossflow.pipeline.loading import stored_position
 from lossflow.records import Document, Record
 from lossflow.schemas.scenarios import Deal, Scenario
@@ -122,7 +123,9 @@ def _change(inputs: RunInputs) -> Change | ChangeNotSplit | None:
         change = compare(stored_position(inputs.store, inputs.previous_run), inputs.position)
     except LossflowError as error:
         return ChangeNotSplit(inputs.previous_run, str(error))
-    notes = (*change.notes, *_restated(inputs.store, inputs.previous_run, change))
+    # That the earlier run was the portfolio's first is no news to the second.
+    carried = (note for note in change.notes if note.code != NEW_PORTFOLIO)
+    notes = (*carried, *_restated(inputs.store, inputs.previous_run, change))
     return replace(change, previous_run=inputs.previous_run, notes=notes)
 
 

@@ -20,7 +20,7 @@ def notes_of(store: Store, run: str) -> Notes:
 
 
 def cautions(standing: Standing) -> Notes:
-    """Why a run's figures may not be those to quote. There are none for an official run in good order."""
+    """What has happened since a run that bears on whether its figures are those to quote."""
     return (*_of_status(standing), *_of_calibration(standing))
 
 
@@ -42,10 +42,10 @@ def _of_status(standing: Standing) -> Iterator[Note]:
 
 
 def _of_calibration(standing: Standing) -> Iterator[Note]:
-    if standing.calibration_status == "rejected":
-        run = standing.run
-        message = f"The calibration of {run.run_id}, {run.calibration_id}, has since been rejected."
-        yield warning("calibration_since_rejected", message)
+    if standing.calibration_decided_since:
+        status = standing.calibration_status
+        message = f"The calibration of {standing.run.run_id}, {standing.run.calibration_id}, has since been {status}."
+        yield (reading if status == "approved" else warning)(f"calibration_since_{status}", message)
 
 
 def supersession(standing: Standing) -> Notes:

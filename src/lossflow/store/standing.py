@@ -81,6 +81,8 @@ class Standing(Record):
         The run from which it measured what moved.
     calibration_status : str or None
         That of its calibration today.
+    calibration_decided_since : bool
+        Whether that was decided after the run.
     """
 
     run: ListedRun
@@ -88,6 +90,7 @@ class Standing(Record):
     decisions: tuple[RunDecision, ...]
     compared_with: ListedRun | None
     calibration_status: str | None
+    calibration_decided_since: bool
 
     @property
     def official(self) -> ListedRun | None:
@@ -130,13 +133,14 @@ def standing_of(session: Session, run_id: str) -> Standing:
         run_id,
     )
     comparison = session.first(f"SELECT previous_run FROM {_COMPARISONS} WHERE run_id = ?", run_id) or {}
-    calibration = session.first("SELECT status FROM calibration_status WHERE calibration_id = ?", run.calibration_id)
+    calibration = session.first("SELECT * FROM calibration_status WHERE calibration_id = ?", run.calibration_id)
     return Standing(
         run=run,
         others=tuple(other for other in runs if run.as_of and other.as_of == run.as_of and other is not run),
         decisions=tuple(typed(RunDecision, decision) for decision in decisions),
         compared_with=next((other for other in runs if other.run_id == comparison.get("previous_run")), None),
         calibration_status=calibration["status"] if calibration else None,
+        calibration_decided_since=calibration is not None and calibration["decision_record"] > run.record,
     )
 
 
