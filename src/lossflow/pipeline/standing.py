@@ -12,6 +12,9 @@ from lossflow.store import queries
 from lossflow.store.database import Store
 from lossflow.store.standing import ListedRun, RunDecision, Standing, standing_of
 
+# More would push the figures off the first screen. The index lists them all.
+OTHER_RUNS_SHOWN = 5
+
 
 def notes_of(store: Store, run: str) -> Notes:
     """For an analysis or an export of a stored run."""
@@ -117,7 +120,12 @@ def banner(standing: Standing) -> Banner:
     if run.signed_off:
         sentences.append(f"It was {_decided(standing.decisions[-1])}")
     sentences += [*supersession(standing), *cautions(standing), *_of_comparison(standing)]
-    instead = standing.superseded_by or standing.official
-    runs = standing.others if run.status == "official" else tuple(filter(None, [instead]))
+    if run.status == "official":
+        runs = standing.others[-OTHER_RUNS_SHOWN:]
+        if len(runs) < len(standing.others):
+            sentences.append(f"Of {len(standing.others)} other runs of this date, the latest {len(runs)} follow.")
+    else:
+        instead = standing.superseded_by or standing.official
+        runs = (instead,) if instead else ()
     earlier_decisions = tuple(f"Earlier, it was {_decided(decision)}" for decision in standing.decisions[:-1])
     return Banner(run.label, run.is_set_aside, (*sentences, *earlier_decisions), runs)

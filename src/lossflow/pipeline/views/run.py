@@ -9,6 +9,7 @@ from lossflow.analysis.changes import Change
 from lossflow.analysis.shortcuts import Shortcuts
 from lossflow.analysis.uncertainty import Uncertainty
 from lossflow.ingest.tables.portfolio import PortfolioSummary
+from lossflow.ingest.tables.reconciliation import Count, lines_shown
 from lossflow.models.core.parameters import Parameters, Sector
 from lossflow.models.core.results import Curve, Interval
 from lossflow.pipeline.sections import RESTATED, ChangeNotSplit, Content, read_sections
@@ -25,14 +26,6 @@ from lossflow.store.standing import Standing
 def ratio(part: float, whole: float) -> float | None:
     """None, which a page shows as a dash, where the whole is 0."""
     return part / whole if whole else None
-
-
-@dataclass(frozen=True)
-class RowCount:
-    """A line of the snapshot's reconciliation."""
-
-    rows: int
-    ead: float
 
 
 @dataclass(frozen=True)
@@ -111,8 +104,8 @@ class RunView:
         return [engine for engine in self.engines if engine.migration]
 
     @property
-    def reconciliation(self) -> dict[str, RowCount]:
-        return {name: RowCount(int(line["rows"]), line["ead"]) for name, line in self.portfolio.reconciliation.items()}
+    def reconciliation(self) -> dict[str, Count]:
+        return lines_shown(self.portfolio.reconciliation)
 
     @property
     def capital_interval(self) -> CapitalInterval | None:
