@@ -116,6 +116,13 @@ def test_packed_rows_count_too(pack):
         assert not has_too_many_rows(io.BytesIO(file.getvalue()[:200]), Reading(), LOANS)
 
 
+@pytest.mark.parametrize("filling", [b"\n", b"x"])
+def test_the_count_gives_up_on_packed_text_that_has_no_rows(filling):
+    file = io.BytesIO(gzip.compress(b"a,b\n") + gzip.compress(filling * 2**20) * 1000)
+    assert not has_too_many_rows(file, Reading(), 1000)
+    assert file.tell() < len(file.getvalue()) / 2
+
+
 def test_a_range_of_a_long_file_is_within_the_limit(write):
     config = {"portfolio": {"cell_range": "A1:F11"}, "input_limits": {"rows": 10}}
     assert (

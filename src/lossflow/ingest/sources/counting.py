@@ -27,8 +27,10 @@ SMALL_BYTES = MEGABYTE
 SHORTEST_ROW_BYTES = 4
 # Rows at the top that may be titles or the header: far more than the reader searches.
 OPENING_ROWS = 1000
-# No row of a table is as long as this, so the count stops there.
-LONGEST_LINE = 16 * MEGABYTE
+# A small packed file can hold text without end. No table has lines as long as this, or so many for each row,
+# so the count gives up there and leaves the file to the reader's own bounds.
+LONGEST_LINE = MEGABYTE
+LINES_A_ROW = 100
 SEPARATORS = "\t;|,"
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
 # Around a cell's text, these are not content: ="007" is how exports keep leading zeros.
@@ -103,8 +105,8 @@ def _text_exceeds(file: IO[bytes] | gzip.GzipFile, reading: Reading, most: int) 
         if _NOT_DELIMITED.match(text.read(1000)) or not _has_more_lines(text, most + OPENING_ROWS):
             return False
         # Which separator the reader takes is its own affair, so the table must be too long under each that it might.
-        separators = _possible_separators(text, reading)
-        return bool(separators) and all(_has_more_data(_rows(text, mark, reading), most) for mark in separators)
+        separators = _possible_separators(text, reading, most)
+        return bool(separators) and all(_has_more_data(_rows(text, mark, reading, most), most) for mark in separators)
 
 
 @contextmanager
@@ -130,12 +132,12 @@ def _has_more_lines(text: IO[str], most: int) -> bool:
     """Far quicker than counting rows, and enough to pass nearly every table that is within the limit."""
     text.seek(0)
     lines = 0
-    while lines <= most and (part := text.read(MEGABYTE)):
-        lines += part.count("\n")
+    while lines <= most and (ends := text.read(LONGEST_LINE).count("\n")):
+        lines += ends
     return lines > most
 
 
-def _rows(text: IO[str], separator: str, reading: Reading) -> Iterator[tuple[str, ...]]:
+def _rows(text: IO[str], separator: str, reading: Reading, most: int) -> Iterator[tuple[str, ...]]:
     """The filled cells of each row that has any, from the header on if its place is known."""
 
     def lines() -> Iterator[str]:
@@ -143,20 +145,22 @@ def _rows(text: IO[str], separator: str, reading: Reading) -> Iterator[tuple[str
             yield line
 
     text.seek(0)
-    rows = csv.reader(lines(), delimiter=separator, skipinitialspace=True)
+    rows = csv.reader(islice(lines(), LINES_A_ROW * (most + OPENING_ROWS)), delimiter=separator, skipinitialspace=True)
     for row in islice(rows, (reading.header_row or 1) - 1, None):
         if cells := tuple(filled for cell in row if (filled := cell.strip().strip(PADDING))):
             yield cells
 
 
-def _possible_separators(text: IO[str], reading: Reading) -> list[str]:
+def _possible_separators(text: IO[str], reading: Reading, most: int) -> list[str]:
     """The one that is named, or else each that splits at least half as many of the opening rows as the best."""
     if reading.separator:
         return [reading.separator]
     text.seek(0)
     if declared := re.match(r'"?sep=(.)', text.read(6), re.IGNORECASE):
         return [declared[1]]
-    split = {mark: sum(len(row) > 1 for row in islice(_rows(text, mark, reading), OPENING_ROWS)) for mark in SEPARATORS}
+    split = {
+        mark: sum(len(row) > 1 for row in islice(_rows(text, mark, reading, most), OPENING_ROWS)) for mark in SEPARATORS
+    }
     return [mark for mark, rows in split.items() if rows and 2 * rows >= max(split.values())]
 
 
