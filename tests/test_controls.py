@@ -209,6 +209,16 @@ def test_a_matrix_and_a_rating_scale_have_totals(write):
     assert len(controls_met(read(2, 2))) == 2
 
 
+def test_a_joined_table_has_totals(write):
+    sectors = str(write("sectors.csv", BOOK[["obligor_id", "sector"]]))
+    join = [{"path": sectors, "key": "obligor_id"}]
+    write("sectors.csv.control", "rows: 5")
+    with pytest.raises(lossflow.InputError, match=r"sectors\.csv: holds 4 rows"):
+        load(BOOK.drop(columns="sector"), join=join)
+    write("sectors.csv.control", "rows: 4")
+    assert len(controls_met(load(BOOK.drop(columns="sector"), join=join, control={"exposure": 1000.25}))) == 2
+
+
 def test_controls_are_archived_and_replayed_as_they_were(prefect_server, write, database, tmp_path):
     deal = write("deal.csv", book(50, 0.02, obligor_id="new"))
     write("deal.csv.control", "rows: 1")

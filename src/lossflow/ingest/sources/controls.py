@@ -25,8 +25,8 @@ from lossflow.schemas.control import Control, Totals
 from lossflow.schemas.inputs import Reading
 
 ROLE = "control"
-# Their rows and exposure are known only once total rows are told from loans.
-LOAN_ROLES = ("portfolio", "deal")
+# Their own readers check these, since only they can tell loans from total rows, or a row of numbers from a header.
+CHECKED_LATER = ("portfolio", "deal")
 # The role of a first look at a table, which finds out its kind.
 FIRST_LOOK = "input"
 # Three short lines are expected. Anything larger is some other file.
@@ -51,15 +51,19 @@ class Controls:
     statements: tuple[Statement, ...] = ()
     sha256: str | None = None
     tolerance: float = 0.0
-    of_loans: bool = False
+    is_checked_later: bool = False
 
     def check_rows(self, name: str, rows: int) -> Notes:
-        """A reading for each statement, or the refusal of the table. One of loans waits for `check_loans`."""
-        return () if self.of_loans else self._check(name, rows, None)
+        """A reading for each statement, or the refusal of the table. Nothing for one that is checked later."""
+        return () if self.is_checked_later else self._check(name, rows, None)
 
     def check_loans(self, name: str, rows: int, exposure: float) -> Notes:
         """The same, for the loans as the file states them: before exclusions, quarantine and conversion."""
         return self._check(name, rows, exposure)
+
+    def check_matrix(self, name: str, rows: int) -> Notes:
+        """The same, for a matrix or a scale, once it is known whether its first row is a header."""
+        return self._check(name, rows, None)
 
     def _check(self, name: str, rows: int, exposure: float | None) -> Notes:
         faults = [fault for statement in self.statements for fault in self._faults(statement, name, rows, exposure)]
@@ -104,7 +108,7 @@ def find_controls(source: Source | None, role: str, reading: Reading, sources: S
     has_a_checksum = any(statement.totals.sha256 for statement in statements)
     is_delivered_as_bytes = source is not None and not is_database(source.location)
     sha256 = source.sha256 if source and has_a_checksum and is_delivered_as_bytes else None
-    return Controls(statements, sha256, control.tolerance, role in LOAN_ROLES)
+    return Controls(statements, sha256, control.tolerance, role in CHECKED_LATER)
 
 
 def _statements(source: Source | None, role: str, control: Control, sources: Sources) -> Iterator[Statement]:
