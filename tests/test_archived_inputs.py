@@ -86,10 +86,12 @@ def test_urls_that_differ_only_in_a_masked_value(prefect_server, http_server, wo
     urls = [f"{address}/rates?series_key={key}" for key in parts]
     whole = lossflow.estimate(rates, config=QUICK).parameters
     assert lossflow.estimate(urls, config=QUICK).parameters == whole
-    assert lossflow.calibrate(config=write("s.yaml", {**QUICK, "history": {"sources": urls}})).parameters == whole
+    config = write("s.yaml", {**QUICK, "history": {"sources": urls}})
+    assert lossflow.calibrate(config=config).parameters == whole
     stored = lossflow.sql("SELECT location FROM inputs WHERE role = 'history' ORDER BY position").location
     assert [location.partition("=")[2] for location in stored] == ["***", "***~2"]
-    assert "masked_urls_confused" not in [note.code for note in lossflow.run(BOOK, config=QUICK).notes]
+    assert "masked_urls_confused" not in [note.code for note in lossflow.run(BOOK, config=config).notes]
+    assert lossflow.estimate([], config=lossflow.load_run().settings).parameters == whole
     parts.clear()
     assert lossflow.replay().identical
     assert not any(b"s3cret" in path.read_bytes() for path in workspace.rglob("*") if path.is_file())

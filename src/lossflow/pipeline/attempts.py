@@ -22,7 +22,7 @@ import psutil
 from lossflow.analysis.settings import Config, FoundSettings, find_settings
 from lossflow.errors import InputError, LossflowError, StoreError
 from lossflow.ingest.sources.opening import Request, Source, Sources
-from lossflow.ingest.sources.secrets import MaskNumbers, scrubbed, without_url_secrets
+from lossflow.ingest.sources.secrets import MaskNumbers, masks_of_attempts, scrubbed, without_url_secrets
 from lossflow.notes import Notes
 from lossflow.pipeline.source_code import code_checksum
 from lossflow.records import Document, plain
@@ -83,7 +83,7 @@ class Attempt:
         self.sources = sources
         self.notes = notes
         self.subject: str | None = None
-        self.masks = MaskNumbers()
+        self.masks = masks_of_attempts.setdefault(self.id, MaskNumbers())
         self._archived: set[Request] = set()
         self._busy = False
         self.interrupted = threading.Event()

@@ -18,6 +18,7 @@ from lossflow.errors import InputError
 from lossflow.ingest.documents import CALIBRATION
 from lossflow.ingest.formats.table import Table
 from lossflow.ingest.sources.opening import Location, Sources, TableInput
+from lossflow.ingest.sources.secrets import masks_of_attempts
 from lossflow.ingest.tables.portfolio import Portfolio
 from lossflow.ingest.tables.snapshot import read_snapshot, snapshot_date, validate_snapshot
 from lossflow.models.core.options import Options
@@ -206,9 +207,7 @@ def _stored_notes(session: Session, run: Document) -> Notes:
     return as_notes((text for text in run["warnings"] if text not in others), "warning")
 
 
-def _corrected_since(store: Store, run: str, position: Position) -> list[Note]:
-    with store.session() as session:
-        attempt = queries.attempt_document(session, queries.find_run(session, run)["attempt_id"])
+def _corrected_since(attempt: Document, position: Position) -> list[Note]:
     release = attempt["environment"]["lossflow"]
     opening = f"lossflow {release} stored this run, so its figures may differ from today's."
     corrections = corrections_since(release, position, ["results"])
@@ -237,8 +236,13 @@ def load_run(
     Position
     """
     store = open_store(workspace)
-    position = stored_position(store, run)
-    position = position.with_notes((*standing.notes_of(store, run), *_corrected_since(store, run, position)))
+    with store.session() as session:
+        stored = queries.find_run(session, run)
+        attempt = queries.attempt_document(session, stored["attempt_id"])
+    position = stored_position(store, stored["run_id"])
+    position = position.with_notes((*standing.notes_of(store, stored["run_id"]), *_corrected_since(attempt, position)))
+    if masks := masks_of_attempts.get(attempt["attempt_id"]):
+        position = replace(position, settings=Settings.model_validate(masks.undone(position.settings.model_dump())))
     if config is None and not option_overrides(options):
         return position
     found = find_settings(position.settings if config is None else config, workspace, option_overrides(options))

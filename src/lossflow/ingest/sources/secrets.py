@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from secrets import token_hex
 from typing import Any
 from urllib.parse import quote, unquote
@@ -31,6 +31,8 @@ _VARIABLE = re.compile(r"\$\{(\w+)\}")
 _tags: dict[str, str] = {}
 _real_urls: dict[str, str] = {}
 _secrets: set[str] = set()
+# By attempt, so that the process that stored a run can still fetch what the run's settings name.
+masks_of_attempts: dict[str, MaskNumbers] = {}
 
 
 def is_url(location: str) -> bool:
@@ -80,21 +82,32 @@ class MaskNumbers:
     """Masks as one attempt stores them: plain, but `***~2` for a second URL that would look like the first."""
 
     def __init__(self) -> None:
-        self._alike: dict[str, list[str]] = {}
+        self._stored: dict[str, str] = {}
 
     def applied(self, value: Any) -> Any:
         """A location, or a document that holds some."""
-        if isinstance(value, Mapping):
-            return {key: self.applied(item) for key, item in value.items()}
-        if isinstance(value, list | tuple):
-            return [self.applied(item) for item in value]
-        if not isinstance(value, str) or not is_url(value) or not _ANY_MASK.search(value):
-            return value
-        alike = self._alike.setdefault(shown(value), [])
-        if value not in alike:
-            alike.append(value)
-        number = alike.index(value) + 1
-        return _ANY_MASK.sub(MASK if number == 1 else f"{MASK}~{number}", value)
+        return _with_texts_changed(value, self._numbered)
+
+    def undone(self, value: Any) -> Any:
+        """What was stored, with masks that this process can fetch."""
+        tagged = {stored: url for url, stored in self._stored.items()}
+        return _with_texts_changed(value, lambda text: tagged.get(text, text))
+
+    def _numbered(self, text: str) -> str:
+        if not is_url(text) or not _ANY_MASK.search(text):
+            return text
+        if text not in self._stored:
+            alike = sum(shown(url) == shown(text) for url in self._stored)
+            self._stored[text] = _ANY_MASK.sub(f"{MASK}~{alike + 1}" if alike else MASK, text)
+        return self._stored[text]
+
+
+def _with_texts_changed(value: Any, change: Callable[[str], str]) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _with_texts_changed(item, change) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_with_texts_changed(item, change) for item in value]
+    return change(value) if isinstance(value, str) else value
 
 
 def revealed(location: str) -> str:
