@@ -23,6 +23,7 @@ from lossflow.ingest.tables.evidence import MACRO_SETTING, read_returns
 from lossflow.ingest.tables.history import read_history
 from lossflow.ingest.tables.matrices import read_correlations, read_rating_scale, read_transitions
 from lossflow.ingest.tables.portfolio import PortfolioSummary
+from lossflow.ingest.tables.reconciliation import lines_shown
 from lossflow.ingest.tables.series import Series, read_series
 from lossflow.ingest.tables.snapshot import read_portfolio
 from lossflow.models.core.parameters import MATRIX_KEYS, Parameters
@@ -89,8 +90,8 @@ class Validation(Answer):
         if self.problems:
             yield from str(InputError(self.problems)).splitlines()
         if self.portfolio is not None:
-            lines = self.portfolio.reconciliation.items()
-            yield Table(["", "Rows", "Exposure"], [[words(k), f"{x['rows']:,}", amount(x["ead"])] for k, x in lines])
+            lines = lines_shown(self.portfolio.reconciliation).items()
+            yield Table(["", "Rows", "Exposure"], [[words(k), f"{x.rows:,}", amount(x.ead)] for k, x in lines])
         span = f", {self.years[0]} to {self.years[1]}" if self.years else ""
         if self.sectors:
             count = len(self.sectors)
