@@ -30,7 +30,7 @@ HISTORY_COLUMNS = {
         "text",
         "Year, quarter, month or date",
         True,
-        aliases=("year, date, quarter, month, observation date", "time period, ref date, jahr, datum"),
+        aliases=("year, date, quarter, month, observation date", "time period, ref date"),
     ),
     "sector": Column(
         "text", "Only in the long form", aliases=("industry, segment", "rating, series", "key, series key, series id")

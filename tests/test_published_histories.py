@@ -155,6 +155,7 @@ DOUBTS = {
         ("year,sector,rate\n2001,a,0.05\n2002,a,0.08\n2001,b,4.5\n2002,b,6.1\n", {"sectors": ["a"]}),
     ],
     "counts_as_rates": [(lines("year,a,closures", "{y},{p}5,{d}"), {"unit": "percent"})],
+    "cohort_sizes_in_doubt": [(lines("year,sector,rate,obligors", "{y},a,{r},1.2"), {})],
     "severity_as_sector": [(lines("year,a,Recovery (senior),Recovery (junior)", "{y},{r},0.5,0.3"), {})],
     "rates_differ_from_counts": [(lines("year,sector,defaults,obligors,rate", "{y},a,{d},250,{r}"), {})],
 }
@@ -197,6 +198,11 @@ def test_a_fault_outside_the_window_is_passed_over_and_said(history, bad, window
     found = history(text, unit="percent", **window)
     assert found.rates.a.to_dict() == approx(RIGHT)
     assert "faults_outside_window" in codes(found)
+
+
+def test_a_blank_year_is_a_gap_and_said(history):
+    found = history(WIDE.replace("0.02", ""))
+    assert (found.rates.a.isna().tolist(), codes(found)) == ([False, True, False], ["years_missing"])
 
 
 def test_a_faulty_last_year_does_not_move_the_window(history):
@@ -283,7 +289,13 @@ REMEDIES = {
         {"columns": {"period": "year"}},
     ),
     "no periods": ("t,a\n1,0.01\n2,0.02\n3,0.04\n", {}, "no column of periods.*2009", WIDE, {}),
-    "no header": (WIDE.partition("\n")[2], {}, "no header.*Add a row", WIDE, {}),
+    "no header": (
+        "2001,1\n2002,2\n2003,4\n",
+        {"unit": "percent"},
+        "no header.*Add a row",
+        PERCENT,
+        {"unit": "percent"},
+    ),
     "two blocks": (
         f"{WIDE}Adjusted,\n2001,0.5\n2002,0.5\n",
         {},
@@ -299,6 +311,14 @@ REMEDIES = {
         {"cell_range": "A1:D2"},
     ),
     "one name twice": (lines("year,a,a", "{y},{r},0"), {}, "Rename one", lines("year,a,b", "{y},{r},0"), {}),
+    "too large for any unit": (f"{WIDE}2004,1e9\n", {}, r"above 100%\. Correct the cell", WIDE, {}),
+    "points for thousands": (
+        lines("year,sector,defaults,obligors", "{y},a,{d}0,2.000"),
+        {},
+        r"history\.decimal",
+        None,
+        {"decimal": ","},
+    ),
     "a code for missing": (f"{WIDE}2004,-9\n", {}, "leave it blank", f"{WIDE}2004,\n", {}),
     "spelt units": (lines("year,a,b", "{y},1 percent,0"), {}, "'1 percent'", lines("year,a,b", "{y},{p}%,0"), {}),
     "swapped counts": (

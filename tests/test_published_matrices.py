@@ -46,11 +46,18 @@ PUBLISHED = {
     "no default row": (HEAD + ROWS, {}, "percent_by_row_sums"),
     "no labels": (BARE, {"labels": LABELS}, "no_header"),
     "no labels, with default's row": (BARE + "0,0,0,100\n", {"labels": LABELS}, "no_header"),
+    "no labels, in fractions": (
+        pd.DataFrame(RIGHT).to_csv(None, header=False, index=False, float_format="%.4f"),
+        {"labels": LABELS},
+        "no_header",
+    ),
     "numbered columns": ("0,1,2,3\n" + BARE, {"labels": LABELS}, "rows_follow_columns"),
     "numbered both ways": (",1,2,3,4\n1,90,8,1,1\n2,5,85,7,3\n3,0,10,70,20\n", {"labels": LABELS}, None),
     "column labels only": ("AA,BBB,B,D\n" + BARE, {}, "rows_follow_columns"),
     "row labels only": (ROWS + "D,0,0,0,100\n", {}, "columns_follow_rows"),
     "rows in another order": ("x,p,q,r,s\nr,0,10,70,20\np,90,8,1,1\nq,5,85,7,3\n", {"labels": LABELS}, None),
+    "labels last": ("AA,BBB,B,D,from\n0,10,70,20,B\n90,8,1,1,AA\n5,85,7,3,BBB\n", {}, None),
+    "blank labels": (HEAD + "".join(f",{row}\n" for row in BARE.split()), {}, "rows_follow_columns"),
     "subheadings": (
         f"Rates (%)\n{HEAD}Investment grade\nAA,90,8,1,1\nBBB,5,85,7,3\nSpeculative grade\nB,0,10,70,20\n",
         {},
@@ -114,6 +121,21 @@ def test_labels_name_the_columns_of_a_matrix_without_default_and_withdrawn_rows(
     assert scale == approx({"A": 1 / 96, "B": 5 / 90, "D": 1})
 
 
+@pytest.mark.parametrize(
+    "text",
+    ["from,Good,Average,D\nGood,90,9,1\nAverage,10,85,5\n", "Good,Average,D\n90,9,1\n10,85,5\n"],
+    ids=["labelled", "unlabelled"],
+)
+def test_a_rating_may_be_called_average(read, text):
+    assert read(read_rating_scale, text)[0] == approx({"Good": 0.01, "Average": 0.05, "D": 1})
+
+
+def test_a_rating_that_is_always_withdrawn_gets_no_pd(read):
+    scale, codes = read(read_rating_scale, "from,A,C,D,NR\nA,90,9,1,0\nC,0,0,0,100\n")
+    assert scale == approx({"A": 0.01, "D": 1})
+    assert "empty_rows_skipped" in codes
+
+
 def test_a_banks_own_grade_d_is_no_default(read):
     scale, _ = read(read_rating_scale, "from,C,D,E\nC,0.8,0.15,0.05\nD,0.1,0.7,0.2\n")
     assert scale == approx({"C": 0.05, "D": 0.2, "E": 1})
@@ -153,6 +175,13 @@ REMEDIES = {
         None,
         {"labels": LABELS},
     ),
+    "rows out of place": (
+        f"{HEAD}Top,90,8,1,1\nB,0,10,70,20\nMid,5,85,7,3\n",
+        {"labels": LABELS},
+        "'B' is not in the place.*alike",
+        f"{HEAD}AA,90,8,1,1\nB,0,10,70,20\nBBB,5,85,7,3\n",
+        {"labels": LABELS},
+    ),
     "too few rows": ("90,8,1,1\n0,10,70,20\n", {"labels": LABELS}, "Put each row's label", ROWS, {"labels": LABELS}),
     "first block": (
         f"{HEAD}{ROWS}{OTHER}",
@@ -186,13 +215,6 @@ REMEDIES = {
     ),
     "a slip": (HEAD + ROWS.replace("85", "58"), {}, "row 3: sums to 73", HEAD + ROWS, {}),
     "a negative": (HEAD + ROWS.replace("B,0,10", "B,-1,11"), {}, "row 4: has a negative", HEAD + ROWS, {}),
-    "all withdrawn": (
-        "from,AA,BBB,B,C,D,NR\nAA,90,8,1,0,1,0\nC,0,0,0,0,0,100\n",
-        {},
-        "'C' is withdrawn. Remove the row",
-        HEAD + ROWS,
-        {},
-    ),
     "cures from an unknown name": (
         f"from,AA,BBB,B,Loss\n{ROWS}Loss,0,0,10,90\n",
         {},
@@ -268,7 +290,7 @@ def test_the_remedy_of_a_scale_gives_the_right_one(read, text, settings, words, 
 FULL = "1,0.5,0.25\n0.5,1,0.75\n0.25,0.75,1\n"
 CORRELATIONS = {
     "no labels": (FULL, {"labels": ["a", "b", "c"]}),
-    "a triangle without labels": ("1\n0.5,1\n0.25,0.75,1\n", {"labels": ["a", "b", "c"], "cell_range": "A1:C3"}),
+    "a triangle without labels": ("1,0.5,0.25\n,1,0.75\n,,1\n", {"labels": ["a", "b", "c"]}),
     "column labels only": ("a,b,c\n" + FULL, {}),
     "row labels only": ("a,1,0.5,0.25\nb,0.5,1,0.75\nc,0.25,0.75,1\n", {}),
     "no diagonal": (",a,b\nb,0.5,\nc,0.25,0.75\n", {}),
@@ -288,7 +310,7 @@ def test_correlations_as_published(read, text, settings):
 
 @pytest.mark.parametrize("name", ["Total", "N", "NR", "10"])
 def test_a_sector_is_kept_whatever_its_name(read, name):
-    matrix, _ = read(read_correlations, f"sector,20,{name}\n20,1,0.5\n{name},0.5,1\n")
+    matrix, _ = read(read_correlations, f"sector,20,{name}\n20,100,50\n{name},50,100\n")
     assert matrix["20"] == {"20": 1, name: 0.5}
 
 

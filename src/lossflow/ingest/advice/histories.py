@@ -43,7 +43,7 @@ def advise(location: str, kind: Kind, sources: Sources) -> list[Advice]:
     if kind == "history":
         advice = [Advice(("history", "sources"), [location], "It holds default rates by period.", "found")]
         for part in expand_folders([location]):
-            table = read_table(part, "history", HistorySettings(), sources, known_headers(HISTORY_COLUMNS))
+            table = read_table(part, "input", HistorySettings(), sources, known_headers(HISTORY_COLUMNS))
             advice += [new for new in _history(table) if new.key not in {old.key for old in advice}]
         return advice
     of_matrix = {"transitions": advise_transitions, "ratings": advise_scale, "correlations": advise_correlations}

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import PurePath
 from typing import Literal
 
@@ -19,7 +19,7 @@ from lossflow.ingest.formats.table import Table, read_table
 from lossflow.ingest.sources.opening import Sources, TableInput, absolute
 from lossflow.ingest.tables.contents import holds_counts, holds_numbers, is_word, quoted, rough_number, rough_numbers
 from lossflow.ingest.tables.history_forms import is_long, known_columns
-from lossflow.ingest.tables.matrix_layout import LABEL_COLUMNS, has_no_header, header_cells
+from lossflow.ingest.tables.matrix_layout import LABEL_COLUMNS, has_no_header, header_cells, labels_first
 from lossflow.ingest.tables.periods import parse_moment
 from lossflow.ingest.tables.timeline import PERIOD, period_columns, periods_across_the_top, upright
 from lossflow.models.core.names import name_key
@@ -152,13 +152,15 @@ def _is_scale(table: Table, loans: dict[str, str]) -> bool:
 
 def _matrix_kind(table: Table) -> Guess | None:
     """A matrix has the same labels on both sides, or about as many rows as columns and the largest on its diagonal."""
-    labels = {name_key(header) for header in table.headers}
+    table = replace(table)
+    labels_first(table)
+    labels = {name_key(header): header for header in table.headers}
     for position, header in enumerate(table.headers[:LABEL_COLUMNS]):
         names = table.text(header)
-        rows = names.index[names.map(name_key).isin(labels - {name_key(header)}) & ~names.duplicated()]
+        rows = names.index[names.map(name_key).isin(labels.keys() - {name_key(header)}) & ~names.duplicated()]
         if len(rows) >= min(2, len(names)) and len(table.headers) > 2 and not holds_numbers(names):
             columns = table.headers[position + 1 :]
-            own = [next(other for other in table.headers if name_key(other) == name_key(name)) for name in names[rows]]
+            own = [labels[name_key(name)] for name in names[rows]]
             square = np.array([rough_numbers(table.text(column)[rows]) for column in own]).T
             has_more = any(holds_numbers(table.text(column)) for column in columns if column not in own)
             return _square_kind(square, has_more, "its rows and columns have the same labels")
@@ -172,7 +174,7 @@ def _matrix_kind(table: Table) -> Guess | None:
     # The first column may number the rows.
     for body in (values, values[:, 1:]):
         size = min(body.shape)
-        peaks = np.nan_to_num(body[:size]).argmax(axis=1) == np.arange(size)
+        peaks = np.nan_to_num(body[:size, :size]).argmax(axis=1) == np.arange(size)
         if size > 1 and peaks.mean() > 0.7:
             return _square_kind(body[:size, :size], body.shape[1] > size, "its largest numbers lie on a diagonal")
     return None

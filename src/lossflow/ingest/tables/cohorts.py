@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import replace
 
 import pandas as pd
@@ -14,10 +14,12 @@ from lossflow.ingest.sources.opening import Sources, TableInput
 from lossflow.ingest.tables.contents import SUMMARY, quoted
 from lossflow.ingest.tables.series import Series, read_series
 from lossflow.models.core.names import name_key, suggestion
-from lossflow.notes import Note, reading
+from lossflow.notes import Note, reading, warning
 from lossflow.schemas.inputs import HistorySettings, TableFile
 
 SCALE_WORDS = {"k": "thousands", "m": "millions", "bn": "billions"}
+# A mean over a year may be no whole number, but one below this is more likely in thousands.
+FEW_OBLIGORS = 10
 _SCALE_SUFFIX = re.compile(r"\s*[(\[][^)\]]*[)\]]$|[\s_,]+(in[\s_]+)?\S+$", re.IGNORECASE)
 _SCALE_IN_TITLE = re.compile(r"(\bin |\()(thousands|millions|'?000s?)\b", re.IGNORECASE)
 
@@ -78,6 +80,19 @@ def with_cohorts(
             message = f"{setting} only fills gaps for {quoted(passed_over)}, whose sizes are given already."
             readings.append(reading("cohort_sizes_passed_over", message))
     return obligors
+
+
+def size_notes(rates: pd.DataFrame, obligors: pd.DataFrame) -> Iterator[Note]:
+    lacks_size = (rates.notna() & obligors.isna()).any()
+    if obligors.notna().any().any() and lacks_size.any():
+        message = f"Cohort sizes are lacking, in some years or in all, for {quoted(rates.columns[lacks_size])}."
+        yield reading("cohort_sizes_missing", message)
+    if doubtful := list(obligors.columns[(obligors.max() < FEW_OBLIGORS) & (obligors % 1 > 0).any()]):
+        message = (
+            f"Cohort sizes are small and not whole for {quoted(doubtful)}. "
+            "If they are in thousands, end their header with (thousands)."
+        )
+        yield warning("cohort_sizes_in_doubt", message)
 
 
 def _account_for(

@@ -20,6 +20,7 @@ SUMMARY = re.compile(
     r"|st(an)?d\.?(ard)? ?dev(iation)?)\b",
     re.IGNORECASE,
 )
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}\.\d{3}")
 _SPELT_UNIT = r"[-+]?\d[\d.,]* ?(per ?cent|pct|basis points)"
 
 
@@ -31,6 +32,8 @@ def rough_number(text: str) -> float:
 
 def rough_numbers(texts: pd.Series) -> pd.Series:
     """As `rough_number`, but a cell such as `0.5` or `1,25` shows that the others have decimals too."""
+    if (plain := _plain_numbers(texts)) is not None:
+        return plain
     cells = {text: parse_cell(text) for text in texts.unique()}
     has_point = any(math.isnan(cell.comma) and not math.isnan(cell.point) for cell in cells.values())
     has_comma = any(math.isnan(cell.point) and not math.isnan(cell.comma) for cell in cells.values())
@@ -39,6 +42,18 @@ def rough_numbers(texts: pd.Series) -> pd.Series:
     else:
         values = {text: cell.point if has_point else cell.comma for text, cell in cells.items()}
     return texts.map(values).astype(np.float64)
+
+
+def _plain_numbers(texts: pd.Series) -> pd.Series | None:
+    """The fast path, for bare numbers and blanks of which one can have no point but a decimal one."""
+    cells = texts.tolist()
+    if all(_GROUPED.fullmatch(cell) for cell in cells if "." in cell) and any("." in cell for cell in cells):
+        return None
+    try:
+        values = np.array([cell or "nan" for cell in cells], np.float64)
+    except ValueError:
+        return None
+    return pd.Series(values, texts.index)
 
 
 def is_empty(text: str) -> bool:
@@ -53,8 +68,9 @@ def is_word(text: str) -> bool:
 
 def holds_numbers(texts: pd.Series) -> bool:
     """Whether it has more numbers than words."""
-    numbers = int(rough_numbers(texts).notna().sum())
-    return numbers > sum(map(is_word, texts))
+    is_number = rough_numbers(texts).notna()
+    others = texts[~is_number].value_counts()
+    return bool(is_number.sum() > sum(count for text, count in others.items() if is_word(text)))
 
 
 def holds_counts(texts: pd.Series) -> bool:
@@ -73,8 +89,8 @@ def without_remarks(table: Table, headers: Iterable[str]) -> list[str]:
     kept = []
     for header in headers:
         texts = table.text(header)
-        is_unreadable = table.cells[header].dtype == object and _is_unreadable(table.cells[header])
-        if is_unreadable or texts.str.fullmatch(_SPELT_UNIT, case=False).any():
+        has_numbers = rough_numbers(texts).notna().any() or texts.str.fullmatch(_SPELT_UNIT, case=False).any()
+        if has_numbers or _is_unreadable(table.cells[header]):
             kept.append(header)
         elif not texts.str.contains(r"\d").any() and any(map(is_word, texts.unique())):
             table.note("text_column_skipped", f"Skipped the column '{header}', which holds no numbers.")

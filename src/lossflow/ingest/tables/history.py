@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 
 import pandas as pd
@@ -12,7 +12,7 @@ from lossflow.ingest.formats.headers import known_headers
 from lossflow.ingest.formats.table import read_table, row_list
 from lossflow.ingest.sources.limits import too_large
 from lossflow.ingest.sources.opening import Sources, TableInput, expand_folders
-from lossflow.ingest.tables.cohorts import with_cohorts
+from lossflow.ingest.tables.cohorts import size_notes, with_cohorts
 from lossflow.ingest.tables.contents import quoted
 from lossflow.ingest.tables.observations import Fault, Found, Observed, observe, renamed
 from lossflow.ingest.tables.periods import period_name
@@ -45,7 +45,7 @@ def read_history(given: Sequence[TableInput], settings: HistorySettings, sources
     for series in recoveries.values():
         readings += series.series.averaging_readings(f"'{series.name}'", month)
     rates = _without_negatives(rates.reindex(years), readings)
-    _note_missing_sizes(rates, obligors, readings)
+    readings += [*_gap_readings(rates), *size_notes(rates, obligors)]
     return History(rates, obligors, recovery.reindex(years), month, distinct(readings))
 
 
@@ -160,11 +160,12 @@ def _without_negatives(rates: pd.DataFrame, readings: list[Note]) -> pd.DataFram
     return rates.clip(lower=0)
 
 
-def _note_missing_sizes(rates: pd.DataFrame, obligors: pd.DataFrame, readings: list[Note]) -> None:
-    lacks_size = (rates.notna() & obligors.isna()).any()
-    if obligors.notna().any().any() and lacks_size.any():
-        message = f"Cohort sizes are lacking, in some years or in all, for {quoted(rates.columns[lacks_size])}."
-        readings.append(reading("cohort_sizes_missing", message))
+def _gap_readings(rates: pd.DataFrame) -> Iterator[Note]:
+    is_gap = rates.isna() & rates.ffill().notna() & rates.bfill().notna()
+    if names := list(rates.columns[is_gap.any()]):
+        example = f"'{names[0]}' in {rates.index[is_gap[names[0]]][0]}"
+        message = f"A year without a rate is a gap, and no zero. There are {is_gap.sum().sum():,}, such as {example}."
+        yield reading("years_missing", message)
 
 
 def _years_in_window(

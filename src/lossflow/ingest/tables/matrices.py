@@ -28,7 +28,8 @@ def open_matrix(
 ) -> Table:
     """The table with all its rows of numbers, whether or not it has a header."""
     location = file.path if given is None else given
-    table = read_table(location, role, file, sources, known)
+    # With `labels` it is a matrix, whose first row need be no header.
+    table = read_table(location, role, file, sources, () if file.labels else known)
     is_scale = bool(known) and not is_matrix(table, file)
     if scale_has_no_header(table, file) if is_scale else has_no_header(table, file.labels):
         table = read_table(location, role, file, sources, known, has_header=False)

@@ -28,7 +28,8 @@ from lossflow.notes import warning
 
 WITHDRAWN = {"nr", "wr", "wd", "withdrawn", "notrated"}
 ONE_YEAR = re.compile(r"\b((one|1)[- ]?(year|yr|y)|(twelve|12)[- ]?months?|annual)\b", re.IGNORECASE)
-_COUNT = re.compile(r"(?i)(n|#|no\.?)$|.*\b(counts?|number|issuers|obligors|firms|cohort|size|obs(ervations)?)\b")
+_COUNT = re.compile(r"(?i)(n|#|no\.?|total)$|.*\b(counts?|number|issuers|obligors|firms|cohort|size|obs(ervations)?)\b")
+_CORNERS = {"column1", "from", "from/to", "rating", "sector"}
 # Labels stand in one of so many first columns; those before may give a region or a horizon.
 LABEL_COLUMNS = 3
 
@@ -71,12 +72,13 @@ def _counts_up(numbers: Sequence[float]) -> bool:
 def find_layout(table: Table, labels: Sequence[str], *, square: bool) -> Layout:
     """A `square` matrix without row labels has a row for each column; another may lack default's and NR's."""
     is_headless = not any(header_cells(table))
+    labels_first(table)
     label_header = _label_header(table, labels)
     start = 0 if label_header is None else table.headers.index(label_header) + 1
     heading = " ".join(table.titles)
     if label_header is not None:
         table.complain_of_unreadable(label_header)
-        heading = _keep_one_block(table, label_header)
+        heading = _keep_one_block(table, label_header, square)
     row_labels = None if label_header is None else table.text(label_header)
     headers = without_remarks(table, table.headers[start:])
     if is_headless and not labels:
@@ -95,6 +97,22 @@ def find_layout(table: Table, labels: Sequence[str], *, square: bool) -> Layout:
     return Layout(table, rows, columns, heading)
 
 
+def labels_first(table: Table) -> None:
+    """Move a last column that names the rows to the front, and drop a first one that is blank throughout."""
+    first, *others = table.headers
+    if others and (table.text(first) == "").all() and header_key(first) in _CORNERS:
+        table.cells = table.cells[others]
+    *others, last = table.headers
+    if holds_labels(table, last) and not holds_numbers(table.text(last)):
+        table.cells = table.cells[[last, *others]]
+
+
+def holds_labels(table: Table, header: str) -> bool:
+    """Whether most of its cells name other columns."""
+    names = {name_key(without_unit(other)) for other in table.headers if other != header}
+    return bool(table.text(header).map(name_key).isin(names).mean() > 0.5)
+
+
 def _label_header(table: Table, labels: Sequence[str]) -> str | None:
     """The column that names the rows, if there is one."""
 
@@ -106,13 +124,14 @@ def _label_header(table: Table, labels: Sequence[str]) -> str | None:
     corner, *others = header_cells(table)
     if holds_numbers(first) and not (corner == "" and any(others)):
         # Numbered rows, unless these are the first probabilities.
-        is_extra = len(table.headers) == len(labels) + 1 and _counts_up(list(rough_numbers(first)))
-        is_named = 2 * matches(0) > first.nunique() and is_word(corner)
+        counts_up = _counts_up(list(rough_numbers(first)))
+        is_extra = counts_up and len(table.headers) == len(labels) + 1
+        is_named = 2 * matches(0) > first.nunique() and (counts_up or is_word(corner))
         return table.headers[0] if is_extra or is_named else None
     return table.headers[max(range(min(LABEL_COLUMNS, len(table.headers))), key=matches)]
 
 
-def _keep_one_block(table: Table, label_header: str) -> str:
+def _keep_one_block(table: Table, label_header: str, square: bool) -> str:
     """Leave only the rows of the matrix in the table, and return their heading."""
     position = table.headers.index(label_header)
     labels = table.text(label_header)
@@ -122,18 +141,22 @@ def _keep_one_block(table: Table, label_header: str) -> str:
     is_heading = numbers.isna().all(axis=1) & ~labels.map(name_key).isin(names)
     # S&P prints each rate's standard deviation under it, in brackets, which read as a minus sign.
     is_deviation = (labels == "") & ~is_heading & ~(numbers > 0).any(axis=1)
-    # A matrix of counts may have a column of totals as well, but no rating or sector is called so.
-    is_total = labels.map(SUMMARY.fullmatch).notna() & ~(labels.map(name_key).isin(names) & (numbers.max(axis=1) <= 1))
+    # A rating may be called Average, and a sector Total. But no rating comes after default, as a column of totals does.
+    has_column = labels.map(name_key).isin(names if square else names - {name_key(values.columns[-1])})
+    is_total = labels.map(SUMMARY.fullmatch).notna() & ~has_column
     words = [table.text(header) for header in table.headers[:position]]
     blocks: list[tuple[str, list[int]]] = []
+    in_block: set[str] = set()
     heading = " ".join(table.titles)
     for row, label in labels[~is_deviation & ~is_total].items():
         beside = " ".join(column[row] for column in words)
         if is_heading[row]:
             heading = f"{heading} {beside} {label} {' '.join(values.loc[row])}"
             continue
-        if not blocks or name_key(label) in map(name_key, labels[blocks[-1][1]]):
+        if not blocks or name_key(label) in in_block:
             blocks.append((f"{heading} {beside}", []))
+            in_block.clear()
+        in_block.add(name_key(label))
         blocks[-1][1].append(row)
         heading = ""
     table.skip(labels.index[is_heading], "subheadings_skipped", "a subheading")
@@ -169,7 +192,7 @@ def _named_columns(
         if name_key(name) in has_row:
             return False
         counts = holds_counts(table.text(header)) and rough_numbers(table.text(header)).max() > 1
-        return bool(SUMMARY.search(name) or (_COUNT.match(name) and counts))
+        return bool((SUMMARY.search(name) and header == headers[-1]) or (_COUNT.match(name) and counts))
 
     names = labels if len(labels) == len(headers) else [without_unit(header) for header in headers]
     columns = {header: name for header, name in zip(headers, names, strict=True) if not is_extra(header, name)}
@@ -211,8 +234,19 @@ def _named_rows(
             f"has {count} rows without labels, which do not fit its {len(names)} columns",
             "Put each row's label in a first column, or say where the matrix lies with the setting `cell_range`",
         )
+    if row_labels is not None:
+        _check_order(table, row_labels, order, columns)
     table.note("rows_follow_columns", f"The rows are taken to be in the order of the columns: {quoted(order[:count])}.")
     return pd.Series(order[:count], table.cells.index)
+
+
+def _check_order(table: Table, row_labels: pd.Series, order: list[str], columns: dict[str, str]) -> None:
+    """Rows may be named by their place only if those that are labelled as a column stand in that column's."""
+    own = {name_key(without_unit(header)): name for header, name in columns.items()}
+    for (row, label), name in zip(row_labels.items(), order, strict=False):
+        if own.get(name_key(label), name) != name:
+            table.complain([row], None, f"'{label}' is not in the place of its column", "Label rows and columns alike")
+    table.refuse_if_faulty()
 
 
 def _respelt(label: str, names: Sequence[str], is_of_sectors: bool) -> str:

@@ -236,6 +236,11 @@ def _rates_and_sizes(table: Table, cells: pd.DataFrame, columns: dict[str, str],
         is_blank = defaults.notna() & obligors.isna() & ~is_faulty
         exceeds = defaults > obligors
         remedy = "Correct the counts, or their names in history.columns"
+        if table.text(columns["obligors"])[cells.index[exceeds]].str.contains(".", regex=False).any():
+            remedy = (
+                "If points in the obligors mark thousands, set history.decimal to ','. "
+                "If they are in thousands, end their header with (thousands)"
+            )
         table.complain(cells.index[exceeds], columns["defaults"], "exceeds the obligors", remedy)
         table.complain(cells.index[is_blank], columns["obligors"], "is blank", "Fill it in")
         rate = defaults.where(~exceeds) / obligors.where(obligors > 0)

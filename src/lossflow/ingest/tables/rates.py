@@ -14,7 +14,7 @@ from lossflow.ingest.formats.money import SIZES, amount_unit
 from lossflow.ingest.formats.table import Table
 from lossflow.ingest.tables.cohorts import SCALE_WORDS
 from lossflow.ingest.tables.contents import holds_counts, quoted, rough_numbers, title_unit
-from lossflow.ingest.tables.numbers import Numbers
+from lossflow.ingest.tables.numbers import DIVISOR, Numbers
 from lossflow.notes import warning
 from lossflow.schemas.history import LOWEST_RATE, OBSERVATION_COLUMNS
 from lossflow.schemas.inputs import Unit
@@ -85,10 +85,11 @@ class Observations:
 
     def _question_unit(self, cells: pd.DataFrame) -> None:
         """Find what is wrong with whole columns, so that their cells are not blamed one by one."""
-        rates = cells[self.rate_headers]
-        whole = [header for header in rates if holds_counts(self.table.text(header)) and rates[header].count() > 2]
+        # A cell that is too large for any unit is a fault of its own.
+        rates = cells[self.rate_headers].where(lambda values: values <= DIVISOR["basis_points"])
+        whole = [header for header in rates if holds_counts(self.table.text(header)) and cells[header].count() > 2]
         too_high = [header for header in self.unitless if rates[header].max() > 1]
-        counts = [header for header in whole if rates[header].median() > 1]
+        counts = [header for header in whole if cells[header].median() > 1]
         if counts:
             others_are_scaled = len(whole) == len(self.rate_headers) or bool(set(too_high) - set(whole))
             may_be_scaled = set(counts) <= set(self.unitless) and others_are_scaled

@@ -8,7 +8,7 @@ from lossflow.errors import Problem
 from lossflow.ingest.formats.headers import header_key, header_unit, known_headers, match_headers, without_unit
 from lossflow.ingest.formats.table import Table
 from lossflow.ingest.tables.contents import holds_numbers, is_word, quoted, rough_number, title_unit
-from lossflow.ingest.tables.matrix_layout import LABEL_COLUMNS, header_cells
+from lossflow.ingest.tables.matrix_layout import LABEL_COLUMNS, header_cells, holds_labels
 from lossflow.ingest.tables.numbers import Numbers
 from lossflow.models.core.names import name_key
 from lossflow.models.core.ratings import is_default
@@ -35,13 +35,16 @@ def is_matrix(table: Table, file: TableFile) -> bool:
         return True
     if len(table.cells) == 1 and _runs_across(table):
         return False
+    if holds_labels(table, table.headers[-1]):
+        return True
     names = {name_key(without_unit(header)) for header in table.headers}
     for position, header in enumerate(table.headers[:LABEL_COLUMNS]):
         labels = set(map(name_key, table.text(header))) - {name_key(header)}
         if len(labels & names) >= min(2, len(labels)) > 0 and position < len(table.headers) - 2:
             return True
     of_numbers = [header for header in table.headers if holds_numbers(table.text(header))]
-    is_unlabelled = len(of_numbers) == len(table.headers) or not any(map(is_word, header_cells(table)[1:]))
+    filled = [header for header in table.headers if (table.text(header) != "").any()]
+    is_unlabelled = of_numbers == filled or not any(map(is_word, header_cells(table)[1:]))
     return is_unlabelled and len(of_numbers) >= len(table.cells) and "rating" not in scale_headers(table, file, [])
 
 

@@ -128,8 +128,8 @@ def _without_withdrawn(table: Table, matrix: pd.DataFrame) -> pd.DataFrame:
     if not withdrawn:
         return matrix
     matrix = matrix.drop(columns=withdrawn).drop(index=withdrawn, errors="ignore")
-    if lost := [name for name in matrix.index if not matrix.loc[name].any() and not _is_called_default(name)]:
-        raise table.refusal_for(f"every rating in {quoted(lost)} is withdrawn", "Remove the row, which tells nothing")
+    if lost := [name for name in matrix.index if not matrix.loc[name].any()]:
+        table.note("empty_rows_skipped", f"Skipped, since all their ratings are withdrawn: the rows {quoted(lost)}.")
     table.note("withdrawn_ratings_spread", "Withdrawn ratings are spread over the others in proportion.")
     return matrix.div(matrix.sum(axis=1), axis=0).dropna()
 
