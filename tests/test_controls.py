@@ -230,3 +230,10 @@ def test_controls_are_archived_and_replayed_as_they_were(prefect_server, write, 
     (tmp_path / "bank.db").unlink()
     assert lossflow.replay().identical
     assert controls_met(lossflow.load_run()) == ["Matches the control query: 4 rows."]
+
+
+def test_a_matrix_without_a_header_counts_its_first_row(write):
+    matrix = {"path": str(write("matrix.csv", "1,0.5\n0.5,1\n")), "labels": ["a", "b"]}
+    with pytest.raises(lossflow.InputError, match="holds 2 rows"):
+        lossflow.load(BOOK, {**PARAMS, "sector_correlation": {**matrix, "control": {"rows": 1}}})
+    assert controls_met(lossflow.load(BOOK, {**PARAMS, "sector_correlation": {**matrix, "control": {"rows": 2}}}))

@@ -26,7 +26,7 @@ from lossflow.schemas.inputs import Reading
 
 ROLE = "control"
 # Their own readers check these, since only they can tell loans from total rows, or a row of numbers from a header.
-CHECKED_LATER = ("portfolio", "deal")
+CHECKED_LATER = ("portfolio", "deal", "correlations", "transitions", "ratings")
 # The role of a first look at a table, which finds out its kind.
 FIRST_LOOK = "input"
 # Three short lines are expected. Anything larger is some other file.

@@ -35,6 +35,7 @@ def open_matrix(
         table = read_table(location, role, file, sources, known, has_header=False)
     if not any(header_cells(table)):
         table.note("no_header", "The first row holds numbers, so it is read as data and not as a header.")
+    table.readings += table.controls.check_matrix(table.name, len(table.cells))
     return table
 
 
