@@ -20,7 +20,7 @@ from lossflow.ingest.tables.matrices import read_correlations, read_transitions
 from lossflow.models.core.correlation import is_valid, nearest_correlation
 from lossflow.models.core.names import name_key, suggestion
 from lossflow.models.core.parameters import MATRIX_KEYS, Parameters, expand_correlation, nested_map
-from lossflow.notes import Note, notes_from, warning
+from lossflow.notes import Note, notes_from, reading, warning
 from lossflow.records import Document
 from lossflow.schemas.inputs import MEGABYTE, TableFile
 
@@ -74,7 +74,7 @@ def parse_document(source: Source, notes: list[Note]) -> Document:
         raise InputError(f"exceeds the limit of {LARGEST_MB} MB for YAML and JSON", source=source.name)
     readings: list[Note] = []
     text = as_utf8(source.content, None, source.name, readings)
-    notes += [reading.prefixed(source.name) for reading in readings]
+    notes += [note.prefixed(source.name) for note in readings]
     if text.lstrip().startswith(b"{"):
         # JSON may be indented with tabs, which YAML forbids.
         text = text.replace(b"\t", b" ")
@@ -197,6 +197,9 @@ def _with_transitions(section: Document, sources: Sources, notes: list[Note], na
     if (file := section.pop("transitions_file", None)) is None:
         return section
     matrix = read_transitions(validated(TableFile, file, name), sources, notes)
+    if stated := [f"migration.{key}" for key in ("ratings", "transitions") if key in section]:
+        message = f"{' and '.join(stated)} take the place of what migration.transitions_file gives."
+        notes.append(reading("transitions_file_overruled", message))
     return {"ratings": list(matrix.columns), "transitions": matrix.to_dict("index"), **section}
 
 
