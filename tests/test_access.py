@@ -42,6 +42,7 @@ REVIEWS = (
     "audit replay",
     "audit export latest --out bundle.zip",
     "audit verify bundle.zip",
+    "runs list",
     "calibration list",
     "calibration show",
     QUERY,
@@ -49,6 +50,7 @@ REVIEWS = (
     "report",
     "report cal-0001 --out calibration.html",
     "stress latest --pd-multiplier 2",
+    "backup backup.zip",
 )
 REJECT = "calibration reject latest --reason no"
 

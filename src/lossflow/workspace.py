@@ -11,6 +11,7 @@ from pathlib import Path
 
 # All that the umask allows the owner and the group, which may be the auditors', and nothing for other accounts.
 CLOSED_FOLDER = 0o770
+CLOSED_FILE = 0o660
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,11 @@ class Workspace:
     @property
     def database(self) -> Path:
         return self.root / "lossflow.duckdb"
+
+    @property
+    def database_files(self) -> list[Path]:
+        """Those that exist. After a crash, the latest records are only in the write-ahead log."""
+        return [path for path in (self.root / f"{self.database.name}.wal", self.database) if path.exists()]
 
     @property
     def settings(self) -> Path:

@@ -1,4 +1,4 @@
-"""Commands that review what is stored."""
+"""Commands that review what is stored, and that back it up."""
 
 import json
 from collections.abc import Callable
@@ -13,6 +13,7 @@ from lossflow.cli.app import app, command
 
 if TYPE_CHECKING:
     from lossflow import Replay, Verification
+    from lossflow.operations.backup import Backup
     from lossflow.records import Document
     from lossflow.store.database import Store
 
@@ -22,6 +23,7 @@ audit_app = typer.Typer(
 app.add_typer(audit_app, name="audit")
 
 Run = Annotated[str, typer.Argument(help="A run's id, the start or end of it, or `latest`")]
+Head = Annotated[str | None, typer.Option(metavar="HASH", help="A head of the chain that was kept elsewhere")]
 
 
 def store_of(config: Path | None) -> "Store":
@@ -67,9 +69,7 @@ def show_record(
 @command(group=audit_app)
 def verify(
     bundle: Annotated[Path | None, typer.Argument(exists=True, help="A bundle [default: the workspace]")] = None,
-    head: Annotated[
-        str | None, typer.Option(metavar="HASH", help="A head of the chain that was kept elsewhere")
-    ] = None,
+    head: Head = None,
     since: Annotated[
         str | None, typer.Option(metavar="HASH", help="Trust the contents up to this head, and read only what follows")
     ] = None,
@@ -155,3 +155,35 @@ def sql(
     frame = lossflow.sql(query)
     text = json.dumps(rows_of(frame), default=lambda value: value.tolist() if hasattr(value, "tolist") else str(value))
     return {"columns": list(frame.columns), "rows": json.loads(text, parse_constant=str)}
+
+
+@command()
+def backup(
+    config: Path | None,
+    target: Annotated[
+        Path | None, typer.Argument(metavar="[FILE|DIR]", help="A new file, or a folder [default: the current one]")
+    ] = None,
+) -> "Backup":
+    """Write the whole workspace to one verified file. The service may go on running."""
+    from lossflow.operations.backup import back_up
+    from lossflow.workspace import Workspace
+
+    return back_up(Workspace.at(), target, config)
+
+
+@command()
+def restore(
+    file: Annotated[Path, typer.Argument(exists=True, dir_okay=False, help="A backup")],
+    head: Head = None,
+    check: Annotated[bool, typer.Option("--check", help="Only verify the backup")] = False,
+    despite_problems: Annotated[
+        bool, typer.Option("--despite-problems", help="Restore even a workspace that fails verification")
+    ] = False,
+) -> "Backup":
+    """Verify a backup, and make a workspace from it in a new or empty folder."""
+    from lossflow.operations import backup as backups
+    from lossflow.workspace import Workspace
+
+    if check:
+        return backups.check(file, head)
+    return backups.restore(file, Workspace.at(), head, despite_problems=despite_problems)

@@ -74,7 +74,7 @@ def _reports(workspace: Workspace, rows: pa.Table) -> dict[str, bytes]:
 
 @contextmanager
 def opened_bundle(path: Path) -> Iterator[Store]:
-    remedy = "Write one with `lossflow audit export`"
+    remedy = "`lossflow audit export` writes one, and `lossflow restore --check` verifies a backup"
     with tempfile.TemporaryDirectory() as folder:
         try:
             with zipfile.ZipFile(path) as bundle:

@@ -238,11 +238,8 @@ class Store:
 
     def copy_database(self, folder: Path) -> Store:
         """Call this while the store is `unchanging`, and last: to close the file gives up DuckDB's lock on it."""
-        database = self.workspace.database
-        # After a crash, the latest records are only in the write-ahead log.
-        for path in (database.with_name(f"{database.name}.wal"), database):
-            if path.exists():
-                shutil.copyfile(path, folder / path.name)
+        for path in self.workspace.database_files:
+            shutil.copyfile(path, folder / path.name)
         return Store(Workspace.at(folder))
 
     @contextmanager
