@@ -32,6 +32,11 @@ def test_a_table_without_a_header_keeps_its_first_row(write):
     assert table.cells["column 1"].to_dict() == {2: "90", 3: "5"}
 
 
+def test_a_range_starts_at_its_first_row_however_narrow(write):
+    path = write("t.csv", "1\n0.5,1\n0.25,0.75,1\n")
+    assert len(read_table(path, "matrix", Reading(cell_range="A1:C3"), Sources(), has_header=False).cells) == 3
+
+
 HEAD = "obligor_id,ead,lgd,pd,sector"
 LOANS = ["A,100,0.5,0.01,S", "B,200,0.5,0.02,S", "C,400,0.5,0.03,S"]
 FILL = {"lgd": 0.5, "pd": 0.01, "sector": "S"}
@@ -136,6 +141,18 @@ def test_totals_and_column_numbers_above_the_header_are_titles(read, title):
     assert read([title, HEAD, *LOANS]).summary().ead == 700
 
 
+def test_a_row_of_units_belongs_to_the_header(read):
+    portfolio = read([f"{HEAD},maturity_years", ",EUR m,[-],in %,-,years", "A,100,0.5,2,S,3"])
+    assert (portfolio.summary().expected_loss, portfolio.currency) == (1, "EUR m")
+    assert read([HEAD, ",-,-,-,", *LOANS]).summary().ead == 700
+    with pytest.raises(lossflow.InputError, match="row 2"):
+        read([HEAD, "Euro Bank,EUR,-,-,S", *LOANS])
+
+
+def test_a_table_pasted_between_code_fences(read):
+    assert read(["```csv", HEAD, *LOANS, "```"]).summary().ead == 700
+
+
 def test_a_first_year_is_not_taken_for_the_header(write):
     def table(text, **settings):
         return read_table(write("h.csv", text), "history", Reading(**settings), Sources(), {"year"})
@@ -182,6 +199,7 @@ def test_a_range_beats_every_inference(read):
         ([HEAD, *LOANS], {"encoding": "utf-9"}, "`encoding`", None, {"encoding": "utf-8"}),
         ([HEAD, "Ä,700,0.5,0.01,S"], {"encoding": "ascii"}, "`encoding`", None, {"encoding": "utf-8"}),
         ([HEAD, *LOANS], {"cell_range": "A1-E4"}, "B3:F20", None, {"cell_range": "A1:E4"}),
+        ([HEAD, "A\0,700,0.5,0.01,S"], {}, "zero byte in line 2", [HEAD, "A,700,0.5,0.01,S"], {}),
         ([HEAD], {}, "Check the export", [HEAD, *LOANS], {}),
     ],
 )

@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections import Counter
 from collections.abc import Collection
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -21,29 +19,14 @@ from lossflow.ingest.formats.grid import (
     row_cells,
     row_list,
 )
-from lossflow.ingest.formats.headers import header_key, header_unit
-from lossflow.ingest.formats.money import amount_unit
-from lossflow.ingest.formats.ranges import CellRange
+from lossflow.ingest.formats.header_names import Header, row_names, with_merged_rows, with_row_of_units
 from lossflow.schemas.inputs import Reading
 
 # A header may leave some columns unnamed. A row narrower than this share of the usual one is a title.
 LEAST_HEADER_WIDTH = 0.6
-# A cell that is merged over more rows than this is a label or a note beside the table.
-MOST_HEADER_ROWS = 3
 _RATE = re.compile(r"-?\d{1,2}([.,]\d+ ?%?| ?%)")
-_WORD = re.compile(r"[^\W\d_]{4}")
+_YEAR = re.compile(r"(?<!\d)(?<!^[01][.,])(18|19|20)\d\d")
 _SUMMARY = re.compile(r"(?i)tota|\bs[uo]m|gesamt|average|\bmean\b|\ball\b|example")
-
-
-@dataclass(frozen=True)
-class Header:
-    """The rows that it takes up, and the name of each column that has one, by the column's number."""
-
-    rows: range
-    names: dict[int, str]
-
-    def columns_among(self, keys: Collection[str]) -> list[int]:
-        return [column for column, name in self.names.items() if header_key(name) in keys]
 
 
 def find_header(grid: Grid, reading: Reading, known: Collection[str], has_header: bool) -> Header:
@@ -52,18 +35,18 @@ def find_header(grid: Grid, reading: Reading, known: Collection[str], has_header
         if not cells.index[-1] >= reading.header_row >= (cells.index[0] if reading.cell_range else 1):
             message = "has no cells in the header row" if reading.cell_range else "ends before the header row"
             raise InputError(message, "Correct the setting `header_row`", source=grid.name)
-        return _with_merged_rows(grid, reading.header_row, known)
+        return with_row_of_units(grid, with_merged_rows(grid, reading.header_row, known))
     # A range that names a row starts with its header, whatever the rows below it hold.
     is_placed = bool(re.search(r"\d", reading.cell_range or ""))
-    row = _likeliest_row(cells, () if is_placed else known)
+    row = int(cells.index[0]) if is_placed else _likeliest_row(cells, known)
     if not has_header:
         return Header(range(row, row), {})
-    header = _with_merged_rows(grid, row, known)
+    header = with_merged_rows(grid, row, known)
     if not is_placed and not header.columns_among(known) and _is_a_dated_record(row_cells(cells, row)):
         header = _header_above(grid, header, known)
     if not is_placed:
         _refuse_records_above(grid, header, known)
-    return header
+    return with_row_of_units(grid, header)
 
 
 def _likeliest_row(cells: pd.DataFrame, known: Collection[str]) -> int:
@@ -75,21 +58,17 @@ def _likeliest_row(cells: pd.DataFrame, known: Collection[str]) -> int:
     return int(cells.index[np.lexsort((np.arange(len(widths)), -widths * (matches > 0), -matches, ~wide))[0]])
 
 
-def _names(cells: pd.DataFrame, row: int) -> dict[int, str]:
-    return {column: cell_text(cell) for column, cell in row_cells(cells, row).items()}
-
-
 def _is_a_dated_record(cells: dict[int, object]) -> bool:
     """A period, and then figures of which one at least is a rate."""
     first, *others = cells.values()
     has_a_rate = any(_RATE.fullmatch(cell_text(cell)) for cell in others)
-    return has_a_rate and all(map(is_figure, others)) and bool(re.search(r"\d{4}", cell_text(first)))
+    return has_a_rate and all(map(is_figure, others)) and bool(_YEAR.search(cell_text(first)))
 
 
 def _header_above(grid: Grid, record: Header, known: Collection[str]) -> Header:
     """The header of one series may be its name alone, and so be as narrow as a title."""
     row = record.rows[0]
-    names = _names(grid.cells, row - 1)
+    names = row_names(grid.cells, row - 1)
     if list(names) == list(record.names)[1:]:
         return Header(range(row - 1, row), names)
     if not known:
@@ -143,67 +122,3 @@ def _sums_up(row: dict[int, object], body: pd.DataFrame) -> bool:
         if total > 1 and len(body) > 1 and np.isclose(total, pd.to_numeric(as_text(body[column]), "coerce").sum()):
             return True
     return False
-
-
-def _with_merged_rows(grid: Grid, row: int, known: Collection[str]) -> Header:
-    """Merged cells tie the rows of a header together: a name over two rows, or a group over its columns."""
-    cells = grid.cells
-    merges = [
-        merge
-        for merge in grid.merges
-        if abs(merge.top - row) < MOST_HEADER_ROWS
-        and merge.bottom - merge.top < MOST_HEADER_ROWS
-        and merge.left in row_cells(cells, merge.top)
-    ]
-    through = [merge for merge in merges if merge.top <= row <= merge.bottom]
-    top = min((merge.top for merge in through), default=row)
-    bottom = row
-    while _goes_on(row_cells(cells, bottom + 1), bottom + 1, [merge for merge in merges if top <= merge.top <= bottom]):
-        bottom += 1
-    rows = range(top, bottom + 1)
-    levels = [names for level in rows if (names := _names(cells, level))]
-    if len(levels) < 2:
-        return Header(rows, _names(cells, row))
-    groups = {(merge.top, merge.left): merge for merge in merges if merge.right > merge.left}
-    named = sorted({column for names in levels for column in names})
-    stacks: dict[int, list[_Label]] = {column: [] for column in named}
-    for level in rows:
-        for left, text in _names(cells, level).items():
-            right = groups[level, left].right if (level, left) in groups else left
-            for column in (column for column in named if left <= column <= right):
-                stacks[column].append(_Label(text, is_group=right > left))
-    lowest = Counter(stack[-1].text for stack in stacks.values())
-    grid.note("header_rows_joined", f"The header takes up {row_list(rows)}.")
-    return Header(rows, {column: _name(stack, lowest[stack[-1].text] > 1, known) for column, stack in stacks.items()})
-
-
-def _goes_on(cells: dict[int, object], row: int, merges: list[CellRange]) -> bool:
-    """Whether the next row is still the header. Figures in it are names only under a group, as years are."""
-    groups = [merge for merge in merges if merge.right > merge.left and merge.bottom == row - 1]
-    grouped = [column for column in cells if any(merge.left <= column <= merge.right for merge in groups)]
-    if any(merge.bottom >= row for merge in merges):
-        return not any(is_figure(cell) for column, cell in cells.items() if column not in grouped)
-    return len(grouped) == len(cells) > 1 and not any(map(is_figure, cells.values()))
-
-
-@dataclass(frozen=True)
-class _Label:
-    text: str
-    is_group: bool
-
-
-def _name(stack: list[_Label], repeats: bool, known: Collection[str]) -> str:
-    """The lowest label if it can stand alone, with any unit from those above. Otherwise all of them."""
-    *upper, lowest = stack
-    whole = " ".join(label.text for label in stack)
-    is_known = header_key(lowest.text) in known
-    is_a_unit = bool(_units(lowest.text)) and not is_known and not _WORD.search(lowest.text)
-    if repeats or is_a_unit or not (is_known or all(label.is_group for label in upper)):
-        return whole
-    units = "" if _units(lowest.text) else _units(" ".join(label.text for label in upper))
-    return f"{lowest.text} ({units})" if units else lowest.text
-
-
-def _units(text: str) -> str:
-    sign = {"percent": "%", "per_mille": "‰", "basis_points": "bp"}.get(header_unit(text) or "")
-    return sign or str(amount_unit(text))

@@ -17,7 +17,7 @@ from lossflow.ingest.formats.packing import ZIP, Chunks, in_chunks, open_zip, un
 from lossflow.ingest.formats.ranges import wanted_range
 from lossflow.ingest.formats.sheet import Sheet, Workbook
 from lossflow.ingest.formats.spreadsheetml import read_spreadsheetml
-from lossflow.ingest.formats.text import check_length, glimpse, not_a_table, read_text
+from lossflow.ingest.formats.text import SHORTEST_ROW_BYTES, check_length, glimpse, not_a_table, read_text
 from lossflow.ingest.formats.web_pages import read_page
 from lossflow.ingest.formats.workbooks import read_sheet
 from lossflow.ingest.formats.xls import XLS, read_xls
@@ -50,9 +50,10 @@ def read_content(
     if _WEB_ARCHIVE.match(start):
         raise InputError("is a web archive (MHTML)", "Open it in Excel, and save it as xlsx", source=bounds.name)
     if not _MARKUP.match(start):
-        gathered = check_length(chunks(), reading, area, bounds)
-        content = b"".join(gathered) if packed else content
-        gathered.clear()
+        if packed:
+            content = b"".join(check_length(chunks(), reading, area, bounds))
+        elif len(content) > SHORTEST_ROW_BYTES * bounds.rows:
+            check_length(chunks(), reading, area, bounds)
         return read_text(content, reading, area, bounds)
     if (workbook := _xml_workbook(start, chunks, bounds)) is not None:
         return read_sheet(workbook, reading.sheet, area, bounds, known)

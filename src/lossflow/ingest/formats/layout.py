@@ -21,12 +21,13 @@ from lossflow.ingest.formats.grid import (
     trimmed,
     without_blank_rows,
 )
-from lossflow.ingest.formats.header_rows import Header, find_header
+from lossflow.ingest.formats.header_names import Header
+from lossflow.ingest.formats.header_rows import find_header
 from lossflow.ingest.formats.neighbours import Neighbours
 from lossflow.ingest.formats.ranges import OPEN, wanted_range
 from lossflow.schemas.inputs import Reading
 
-_NOTE = re.compile(r"(?i)[#*©(\[]|(source|notes?|generated|printed|exported|created|confidential|page|end of)\b")
+_NOTE = re.compile(r"(?i)[#*©(\[`]|(source|notes?|generated|printed|exported|created|confidential|page|end of)\b")
 _ROW_COUNT = re.compile(r"\d rows?\b")
 _SUMMARY_FORMULA = re.compile(r"(?i)=\s*(sum|subtotal|average|count)\w*\(")
 # More words than most names have.
@@ -99,15 +100,7 @@ def _without_footer(grid: Grid, body: pd.DataFrame, header: Header) -> pd.DataFr
     """
     rows = body.index
     end = len(rows)
-    start = end
-    one_column = len(header.names) == 1
-    if one_column:
-        start = _start_of_notes(body)
-    else:
-        widths = filled(body).sum(axis=1)
-        start = int(np.flatnonzero(widths > 1).max(initial=-1)) + 1
-        while start and _only_sums_up(row_cells(body, rows[start - 1])):
-            start -= 1
+    start = _start_of_notes(body) if len(header.names) == 1 else _start_of_single_cells(body)
     footer = end
     for position in range(start, end):
         cells = row_cells(body, rows[position])
@@ -121,6 +114,15 @@ def _without_footer(grid: Grid, body: pd.DataFrame, header: Header) -> pd.DataFr
         return body
     grid.note("footer_skipped", f"Skipped as a footer: {row_list(rows[footer:])}.")
     return body.iloc[:footer]
+
+
+def _start_of_single_cells(body: pd.DataFrame) -> int:
+    start = len(body)
+    if start and len(row_cells(body, body.index[-1])) == 1:
+        start = int(np.flatnonzero(filled(body).sum(axis=1) > 1).max(initial=-1)) + 1
+    while start and _only_sums_up(row_cells(body, body.index[start - 1])):
+        start -= 1
+    return start
 
 
 def _start_of_notes(body: pd.DataFrame) -> int:

@@ -15,7 +15,7 @@ import pandas as pd
 from lossflow.errors import Problem
 from lossflow.ingest.formats.cells import cell_text, is_figure
 from lossflow.ingest.formats.grid import SURE_MATCHES, Doubt, Grid, filled, row_cells, without_blank_rows
-from lossflow.ingest.formats.header_rows import Header
+from lossflow.ingest.formats.header_names import Header
 from lossflow.ingest.formats.headers import header_key
 from lossflow.ingest.formats.ranges import OPEN, CellRange, column_letters
 from lossflow.schemas.inputs import Reading

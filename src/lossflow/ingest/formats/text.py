@@ -9,9 +9,10 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
-from itertools import islice, zip_longest
+from itertools import islice
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.csv as arrow_csv
@@ -26,6 +27,8 @@ from lossflow.schemas.inputs import Reading
 
 SEPARATORS = "\t;|,"
 SAMPLE_BYTES = 2**16
+# A character and the end of its line. A text too short to exceed the limit even so is never counted.
+SHORTEST_ROW_BYTES = 2
 MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -99,8 +102,7 @@ def check_length(chunks: Iterator[bytes], reading: Reading, area: CellRange, bou
         size += len(chunk)
         unbroken = 0 if b"\n" in chunk or b"\r" in chunk else unbroken + len(chunk)
         bounds.check_line(unbroken)
-        # A row takes two bytes at least, so most files are never counted.
-        if size > 2 * bounds.rows:
+        if size > SHORTEST_ROW_BYTES * bounds.rows:
             lines += sum(max(part.count(b"\n"), part.count(b"\r")) for part in gathered[counted:])
             counted = len(gathered)
         # Lines may be blank, inside a cell, or outside the range. Counting rows is slower, so it is done seldom.
@@ -127,8 +129,13 @@ def read_text(content: bytes, reading: Reading, area: CellRange, bounds: Bounds)
     content = as_utf8(content, reading.encoding, bounds.name, readings)
     if content.endswith(b"\x1a"):
         content = content[:-1]
-    if b"\0" in content[:SAMPLE_BYTES]:
-        raise not_a_table(bounds.name)
+    if (zero := content.find(0, 0, SAMPLE_BYTES)) >= 0:
+        line = content.count(b"\n", 0, zero) + 1
+        raise InputError(
+            f"is not a table, for it is no workbook and has a zero byte in line {line}",
+            "If it is text, remove that byte; otherwise give CSV, TSV, xlsx, xls, ods or Parquet",
+            source=bounds.name,
+        )
     content, separator = _separated(content, reading, area)
     if separator != "," and reading.separator is None:
         readings.append(notes.reading("separator_inferred", f"Cells are separated by {separator!r}."))
@@ -152,7 +159,10 @@ def _separated(content: bytes, reading: Reading, area: CellRange) -> tuple[bytes
 
 
 def _is_filled(cells: list[str]) -> bool:
-    return bool("".join(cells).replace('=""', "").strip())
+    for cell in cells:  # noqa: SIM110 - any() over a generator would slow the whole reading by a third
+        if cell and not cell.isspace():
+            return True
+    return False
 
 
 def _rows(content: bytes, separator: str, *, strict: bool = False) -> Any:
@@ -202,9 +212,11 @@ def _read_any(content: bytes, separator: str, area: CellRange, bounds: Bounds) -
     if rows is None:
         # Some cell spans lines, so quotes must now be exact: a stray one would hide rows inside a cell.
         rows = _filled_rows(content, separator, area, bounds, strict=True) or {}
-    columns = enumerate(zip_longest(*rows.values(), fillvalue=""), start=area.left)
-    cells = {number: pd.array(list(column), dtype="str") for number, column in columns if any(column)}
-    return pd.DataFrame(cells, pd.Index(list(rows), dtype="int64"))
+    width = max(map(len, rows.values()), default=0)
+    padded = [row if len(row) == width else row + [""] * (width - len(row)) for row in rows.values()]
+    columns = enumerate(np.array(padded, dtype=object).T, start=area.left)
+    cells = {number: pd.array(column, dtype="str") for number, column in columns if any(column)}
+    return pd.DataFrame(cells, np.fromiter(rows, np.int64))
 
 
 def _filled_rows(
