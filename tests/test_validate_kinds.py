@@ -28,6 +28,8 @@ FILES = [
     ("history", "long.csv", yearly_rates().melt("year", var_name="rating", value_name="rate")),
     ("history", "across.csv", "sector,2001,2002\na,0.01,0.02\nb,0.03,0.01\n"),
     ("history", "short.csv", "year,a,b\n2001,0.05,0.01\n2002,0.01,0.04\n"),
+    ("history", "grades.csv", "year,Investment grade,High yield\n2001,0.001,0.09\n2002,0.002,0.07\n"),
+    ("history", "decimals.csv", "year,a (%)\n2001,1.250\n2002,2.125\n2003,3.100\n"),
     ("parameters", "params.yaml", PARAMS),
     ("settings", "settings.yaml", {"engines": ["vasicek"]}),
     ("transitions", "matrix.csv", MATRIX),
@@ -41,6 +43,7 @@ FILES = [
     ("cohorts", "sizes.csv", "year,a,b\n2001,400,1200\n2002,420,1100\n"),
     ("returns", "daily.csv", RETURNS.assign(date=pd.date_range("2020-01-01", periods=30))),
 ]
+OTHER_TABLES = [file for file in FILES if file[0] not in ("portfolio", "history", "parameters", "settings")]
 
 
 @pytest.mark.parametrize(("kind", "name", "content"), FILES, ids=[name for _, name, _ in FILES])
@@ -139,6 +142,8 @@ QUARTERS = "".join(f"01/{month:02}/2001,2.0\n" for month in (1, 4, 7, 10))
     [
         ("year,a\n2001,0.02\n", {"unit": "question"}),
         ("year,a (%)\n2001,2\n", {}),
+        ("year,a\n2001,2.000\n2002,1.250\n2003,3.125\n", {"unit": "guess"}),
+        ("year;a\n2001;2,000\n2002;1,250\n2003;3,125\n", {"unit": "guess"}),
         ("Anno,a,RR\n2001,2.0,40.5\n", {"columns.period": "guess", "recovery.all": "guess", "unit": "guess"}),
         (f"date,a\n{QUARTERS}", {"unit": "guess", "rates": "question"}),
         (f"Annualised rates in percent\ndate,a\n{QUARTERS}", {"unit": "found", "rates": "found"}),
@@ -185,9 +190,17 @@ def test_the_advice_on_a_matrix_or_scale_gives_its_pds(write, kind, text, expect
     assert (pds["A"], pds["B"]) == approx((0.01, 0.05))
 
 
-@pytest.mark.parametrize(("kind", "name", "content"), FILES[9:], ids=[name for _, name, _ in FILES[9:]])
+@pytest.mark.parametrize(("kind", "name", "content"), OTHER_TABLES, ids=[name for _, name, _ in OTHER_TABLES])
 def test_all_advice_is_valid_as_settings(write, kind, name, content):
     advice = advise(str(write(name, content)), kind, Sources())
     Settings.model_validate(anchored(settings_from(advice, ("found", "guess", "question")), Path.cwd()))
     assert bool(advice) == (name != "triangle.csv")
     assert ("labels" in str([item.key for item in advice])) == (name == "numbered.csv")
+
+
+@pytest.mark.parametrize("text", ["year\n2001\n2002\n", "rating\nA\n", "a,b\nb,a\n", ",a,b\na,,\nb,,\n"])
+def test_a_table_without_numbers_is_no_crash_under_any_kind(write, text):
+    path = write("odd.csv", text)
+    assert not any(
+        lossflow.validate(path, kind=kind).valid for kind in ("history", "transitions", "ratings", "returns")
+    )

@@ -17,7 +17,7 @@ from lossflow.ingest.advice.matrices import advise_correlations, advise_scale, a
 from lossflow.ingest.formats.headers import header_key, header_unit, known_headers, without_unit
 from lossflow.ingest.formats.table import Table, read_table
 from lossflow.ingest.sources.opening import Sources, expand_folders
-from lossflow.ingest.tables.contents import SUMMARY, holds_counts, holds_numbers, quoted, rough_numbers, title_unit
+from lossflow.ingest.tables.contents import SUMMARY, holds_counts, holds_numbers, numbers_in, quoted, title_unit
 from lossflow.ingest.tables.history_forms import COUNTS, is_long, known_columns, likely_sectors
 from lossflow.ingest.tables.numbers import parse_cell
 from lossflow.ingest.tables.observations import RECOVERY_HEADERS
@@ -113,10 +113,10 @@ def _guessed_columns(table: Table, period: str, known: dict[str, str]) -> dict[s
     if not table.text(period).is_unique and sector is None and (sector := likely_sectors(table, period)):
         guessed["sector"] = sector, "It tells apart the rows of one period."
     free = [h for h in table.headers if h not in (period, sector) and holds_numbers(table.text(h))]
-    whole = [header for header in free if holds_counts(table.text(header))]
+    whole = [header for header in free if holds_counts(table, header)]
     if sector is None and not len(free) == len(whole) == 2:
         return guessed
-    numbers = {header: rough_numbers(table.text(header)) for header in whole}
+    numbers = {header: numbers_in(table, header) for header in whole}
     pairs = [
         dict(zip(COUNTS, (few, many), strict=True))
         for few, many in permutations(whole, 2)
@@ -140,15 +140,15 @@ def _date_order(table: Table, period: str) -> Iterator[Advice]:
 
 
 def _counts_beside_rates(table: Table, header: str, series: list[str]) -> bool:
-    is_count = holds_counts(table.text(header)) and rough_numbers(table.text(header)).median() > 1
-    return is_count and len(table.cells) > 2 and not all(holds_counts(table.text(other)) for other in series)
+    is_count = holds_counts(table, header) and numbers_in(table, header).median() > 1
+    return is_count and len(table.cells) > 2 and not all(holds_counts(table, other) for other in series)
 
 
 def _roles(table: Table, series: list[str], rates: list[str]) -> Iterator[Advice]:
     sectors = [without_unit(header) for header in rates]
     for header in rates:
-        level = rough_numbers(table.text(header)).mean()
-        others = [rough_numbers(table.text(other)).mean() for other in rates if other != header]
+        level = numbers_in(table, header).mean()
+        others = [numbers_in(table, other).mean() for other in rates if other != header]
         if header_key(header) in RECOVERY_HEADERS and others and level > max(HIGH_DEFAULT_RATE, 2 * max(others)):
             sectors.remove(without_unit(header))
             reason = "It is like recovery rates in name and level."
@@ -167,7 +167,7 @@ def _unit(table: Table, rates: list[str], described: dict[str, str]) -> Iterator
     if not bare:
         return
     key = ("history", "unit")
-    numbers = pd.concat([rough_numbers(table.text(header)) for header in bare])
+    numbers = pd.concat([numbers_in(table, header) for header in bare])
     if any(map(header_unit, rates)):
         # The setting would overrule those headers.
         reason = f"Are {quoted(bare)} fractions? If not, end their headers with (%) or (bp), as the others do."

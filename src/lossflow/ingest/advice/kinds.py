@@ -17,7 +17,15 @@ from lossflow.ingest.documents import parse_document, validated
 from lossflow.ingest.formats.headers import header_key, header_unit, known_headers, match_headers
 from lossflow.ingest.formats.table import Table, read_table
 from lossflow.ingest.sources.opening import Sources, TableInput, absolute
-from lossflow.ingest.tables.contents import holds_counts, holds_numbers, is_word, quoted, rough_number, rough_numbers
+from lossflow.ingest.tables.contents import (
+    holds_counts,
+    holds_numbers,
+    is_word,
+    numbers_in,
+    quoted,
+    rough_number,
+    rough_numbers,
+)
 from lossflow.ingest.tables.history_forms import is_long, known_columns
 from lossflow.ingest.tables.matrix_layout import LABEL_COLUMNS, has_no_header, header_cells, labels_first
 from lossflow.ingest.tables.periods import parse_moment
@@ -50,7 +58,8 @@ OFTEN_NEGATIVE = 0.25
 # Whole numbers that are mostly above this are no rates in percent.
 SMALL_COHORT = 30
 _MACRO = re.compile(
-    r"\b(gdp|unemployment|inflation|cpi|treasury|yield|interest rate|house prices?|hpi|scenario)\b", re.IGNORECASE
+    r"\b(gdp|unemployment|inflation|cpi|treasury|(?<!high.)yield|interest rate|house prices?|hpi|scenario)\b",
+    re.IGNORECASE,
 )
 
 
@@ -167,7 +176,7 @@ def _matrix_kind(table: Table) -> Guess | None:
     columns = [header for header in table.headers if holds_numbers(table.text(header))]
     if not 2 <= len(columns) <= len(table.cells) + 3 or len(table.cells) > len(columns) or period_columns(table):
         return None
-    values = np.array([rough_numbers(table.text(header)) for header in columns]).T
+    values = np.array([numbers_in(table, header) for header in columns]).T
     if has_no_header(table, ()):
         first_row = dict(zip(table.headers, header_cells(table), strict=True))
         values = np.vstack([[rough_number(first_row[header]) for header in columns], values])
@@ -229,7 +238,7 @@ def _wide_kind(table: Table, dates: pd.Series, headers: list[str], settings: Set
     keys = set(map(name_key, series))
     if not keys.isdisjoint(map(name_key, settings.history.sectors)) and not settings.history.cohorts_file:
         return None
-    values = pd.DataFrame({header: rough_numbers(table.text(header)) for header in series})
+    values = pd.DataFrame({header: numbers_in(table, header) for header in series})
     drivers = set(map(name_key, settings.calibration.macro.drivers if settings.calibration.macro else ()))
     macro = [header for header in headers if name_key(header) in drivers or _MACRO.search(header.replace("_", " "))]
     if macro and (2 * len(macro) >= len(series) or len(macro) > 1 or drivers & keys):
@@ -239,7 +248,7 @@ def _wide_kind(table: Table, dates: pd.Series, headers: list[str], settings: Set
         return Guess("returns", "it has several dates a month")
     if ((values < 0).sum() > OFTEN_NEGATIVE * values.count()).all() and len(series) > 1:
         return Guess("returns", "its series are often negative")
-    is_whole = all(holds_counts(table.text(header)) for header in series)
+    is_whole = all(holds_counts(table, header) for header in series)
     if is_whole and values.median().min() > SMALL_COHORT and settings.history.unit != "basis_points":
         has_unit = any(map(header_unit, series))
         return None if has_unit else Guess("cohorts", "it has periods, and series of large whole numbers")

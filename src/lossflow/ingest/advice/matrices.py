@@ -8,7 +8,7 @@ from lossflow.ingest.advice import Advice
 from lossflow.ingest.formats.headers import header_unit
 from lossflow.ingest.formats.table import Table
 from lossflow.ingest.sources.opening import Sources
-from lossflow.ingest.tables.contents import holds_numbers, is_word, quoted, rough_numbers, title_unit
+from lossflow.ingest.tables.contents import holds_numbers, is_word, numbers_in, quoted, title_unit
 from lossflow.ingest.tables.matrices import open_matrix, read_correlations
 from lossflow.ingest.tables.matrix_layout import header_cells
 from lossflow.ingest.tables.rates import has_signs
@@ -68,7 +68,7 @@ def advise_scale(file: TableFile, sources: Sources) -> Iterator[Advice]:
             yield Advice((*SCALE, "columns", "pd"), rate, "It is the only column of numbers.", "guess")
     if rate is None or header_unit(rate) or has_signs(table, rate):
         return
-    highest = max(rough_numbers(table.text(header)).max() for header in ([rate] if "pd" in headers else of_numbers))
+    highest = max(numbers_in(table, header).max() for header in ([rate] if "pd" in headers else of_numbers))
     if stated := title_unit(table.titles):
         yield Advice((*SCALE, "unit"), stated, "The title says so.", "found" if highest > 1 else "guess")
     elif highest > 1:

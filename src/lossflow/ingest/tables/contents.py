@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -20,40 +21,35 @@ SUMMARY = re.compile(
     r"|st(an)?d\.?(ard)? ?dev(iation)?)\b",
     re.IGNORECASE,
 )
-_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}\.\d{3}")
 _SPELT_UNIT = r"[-+]?\d[\d.,]* ?(per ?cent|pct|basis points)"
 
 
 def rough_number(text: str) -> float:
-    """A cell's number without its unit, or NaN. `1,200` is taken as the whole number."""
+    """A cell's number without its unit, or NaN. A point that could be a decimal one is."""
     cell = parse_cell(text)
-    return max((value for value in (cell.point, cell.comma) if not math.isnan(value)), key=abs, default=math.nan)
+    return cell.comma if math.isnan(cell.point) else cell.point
 
 
-def rough_numbers(texts: pd.Series) -> pd.Series:
-    """As `rough_number`, but a cell such as `0.5` or `1,25` shows that the others have decimals too."""
-    if (plain := _plain_numbers(texts)) is not None:
-        return plain
+def rough_numbers(texts: pd.Series, usual_mark: str = ".") -> pd.Series:
+    """With the decimal mark that a cell such as `0.5` or `1,25` shows, or else with the usual one."""
+    if usual_mark == ".":
+        # The fast path, for bare numbers and blanks.
+        with suppress(ValueError):
+            return pd.Series(np.array([text or "nan" for text in texts.tolist()], np.float64), texts.index)
     cells = {text: parse_cell(text) for text in texts.unique()}
     has_point = any(math.isnan(cell.comma) and not math.isnan(cell.point) for cell in cells.values())
     has_comma = any(math.isnan(cell.point) and not math.isnan(cell.comma) for cell in cells.values())
-    if has_point == has_comma:
-        values = {text: rough_number(text) for text in cells}
-    else:
-        values = {text: cell.point if has_point else cell.comma for text, cell in cells.items()}
+    is_comma = has_comma if has_point != has_comma else usual_mark == ","
+    values = {
+        text: cell.comma if is_comma and not math.isnan(cell.comma) else rough_number(text)
+        for text, cell in cells.items()
+    }
     return texts.map(values).astype(np.float64)
 
 
-def _plain_numbers(texts: pd.Series) -> pd.Series | None:
-    """The fast path, for bare numbers and blanks of which one can have no point but a decimal one."""
-    cells = texts.tolist()
-    if all(_GROUPED.fullmatch(cell) for cell in cells if "." in cell) and any("." in cell for cell in cells):
-        return None
-    try:
-        values = np.array([cell or "nan" for cell in cells], np.float64)
-    except ValueError:
-        return None
-    return pd.Series(values, texts.index)
+def numbers_in(table: Table, header: str) -> pd.Series:
+    """A column's rough numbers. Semicolons usually go with decimal commas."""
+    return rough_numbers(table.text(header), table.reading.decimal or ("," if table.separator == ";" else "."))
 
 
 def is_empty(text: str) -> bool:
@@ -73,9 +69,10 @@ def holds_numbers(texts: pd.Series) -> bool:
     return bool(is_number.sum() > sum(count for text, count in others.items() if is_word(text)))
 
 
-def holds_counts(texts: pd.Series) -> bool:
+def holds_counts(table: Table, header: str) -> bool:
     """Whether its numbers are all whole and bare."""
-    numbers = rough_numbers(texts).dropna()
+    texts = table.text(header)
+    numbers = numbers_in(table, header).dropna()
     return len(numbers) > 0 and bool((numbers % 1 == 0).all()) and not texts.str.contains(r"%|bp", case=False).any()
 
 

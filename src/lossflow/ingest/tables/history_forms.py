@@ -28,7 +28,7 @@ def known_columns(table: Table, period: str, settings: HistorySettings, problems
         return found
     listed = set(map(name_key, [*settings.sectors, *settings.sector_map, *settings.recovery.values()]))
     for name in set(COUNTS) & set(found) - set(stated):
-        is_count = holds_counts(table.text(found[name])) or amount_unit(found[name]).is_stated
+        is_count = holds_counts(table, found[name]) or amount_unit(found[name]).is_stated
         if not is_count or name_key(without_unit(found[name])) in listed:
             del found[name]
     if not listed.isdisjoint(name_key(without_unit(header)) for header in headers if header not in found.values()):

@@ -17,6 +17,7 @@ from lossflow.ingest.tables.contents import (
     holds_counts,
     holds_numbers,
     is_word,
+    numbers_in,
     quoted,
     rough_number,
     rough_numbers,
@@ -71,6 +72,8 @@ def _counts_up(numbers: Sequence[float]) -> bool:
 
 def find_layout(table: Table, labels: Sequence[str], *, square: bool) -> Layout:
     """A `square` matrix without row labels has a row for each column; another may lack default's and NR's."""
+    if len(table.headers) < 2 and not square:
+        raise table.refusal_for("has one column, and is no matrix", "Check the file, and the setting `separator`")
     is_headless = not any(header_cells(table))
     labels_first(table)
     label_header = _label_header(table, labels)
@@ -89,7 +92,7 @@ def find_layout(table: Table, labels: Sequence[str], *, square: bool) -> Layout:
             )
         table.note("columns_follow_rows", "The columns have no labels, and are taken to be in the order of the rows.")
         labels = list(row_labels)
-    columns = _named_columns(table, headers, row_labels, labels)
+    columns = _named_columns(table, headers, row_labels, labels, square)
     rows = _named_rows(table, columns, row_labels, labels, square)
     if not labels and list(columns.values()) == [str(number) for number in range(len(columns))]:
         message = "The columns are only numbered, and the first is taken to be called '0'. Set `labels`."
@@ -183,7 +186,7 @@ def _chosen_block(table: Table, blocks: list[tuple[str, list[int]]]) -> str:
 
 
 def _named_columns(
-    table: Table, headers: list[str], row_labels: pd.Series | None, labels: Sequence[str]
+    table: Table, headers: list[str], row_labels: pd.Series | None, labels: Sequence[str], square: bool
 ) -> dict[str, str]:
     """Columns of counts and totals are left out. One with a row of its name is a rating or a sector."""
     has_row = set() if row_labels is None else set(map(name_key, row_labels))
@@ -191,7 +194,7 @@ def _named_columns(
     def is_extra(header: str, name: str) -> bool:
         if name_key(name) in has_row:
             return False
-        counts = holds_counts(table.text(header)) and rough_numbers(table.text(header)).max() > 1
+        counts = holds_counts(table, header) and numbers_in(table, header).max() > 1
         return bool((SUMMARY.search(name) and header == headers[-1]) or (_COUNT.match(name) and counts))
 
     names = labels if len(labels) == len(headers) else [without_unit(header) for header in headers]
@@ -206,7 +209,7 @@ def _named_columns(
             )
         columns = dict(zip(columns, labels, strict=True))
     keys = sorted(name_key(re.sub(r" \(2\)$", "", name)) for name in columns.values())
-    if len(columns) == 0 or any(one == other for one, other in pairwise(keys)):
+    if len(columns) < (1 if square else 2) or any(one == other for one, other in pairwise(keys)):
         raise table.refusal_for(
             "its columns do not each have a label of their own",
             "Label each once, or choose one table with the setting `cell_range`",

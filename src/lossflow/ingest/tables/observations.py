@@ -13,7 +13,7 @@ from lossflow.errors import Problem
 from lossflow.ingest.formats.headers import header_key, known_headers, without_unit
 from lossflow.ingest.formats.money import amount_unit
 from lossflow.ingest.formats.table import Table, row_list
-from lossflow.ingest.tables.contents import quoted, rough_numbers, without_remarks
+from lossflow.ingest.tables.contents import numbers_in, quoted, rough_numbers, without_remarks
 from lossflow.ingest.tables.history_forms import COUNTS, is_long, known_columns, unknown_long_form
 from lossflow.ingest.tables.rates import Observations, warn_of_unit
 from lossflow.ingest.tables.series import ONE_BLOCK, Series
@@ -217,7 +217,7 @@ def _is_counted(table: Table, settings: HistorySettings, columns: dict[str, str]
 def _rows_that_differ(table: Table, columns: dict[str, str], timeline: Timeline) -> pd.Index:
     """In the unit that fits best, per period or annualised. A rate without counts differs too."""
     rows = timeline.periods.index
-    rate, defaults, obligors = (rough_numbers(table.text(columns[name]))[rows] for name in ("default_rate", *COUNTS))
+    rate, defaults, obligors = (numbers_in(table, columns[name])[rows] for name in ("default_rate", *COUNTS))
     scale = amount_unit(columns["defaults"]).size / amount_unit(columns["obligors"]).size
     counted = scale * defaults / obligors.where(obligors > 0)
     misfits = [

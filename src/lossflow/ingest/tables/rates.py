@@ -13,7 +13,7 @@ from lossflow.ingest.formats.headers import header_unit
 from lossflow.ingest.formats.money import SIZES, amount_unit
 from lossflow.ingest.formats.table import Table
 from lossflow.ingest.tables.cohorts import SCALE_WORDS
-from lossflow.ingest.tables.contents import holds_counts, quoted, rough_numbers, title_unit
+from lossflow.ingest.tables.contents import holds_counts, numbers_in, quoted, title_unit
 from lossflow.ingest.tables.numbers import DIVISOR, Numbers
 from lossflow.notes import warning
 from lossflow.schemas.history import LOWEST_RATE, OBSERVATION_COLUMNS
@@ -68,7 +68,7 @@ class Observations:
         in_title = title_unit(table.titles)
         is_certain = in_title is not None and (
             any(re.match(r"(?i)\W*units?\b", title) and title_unit([title]) for title in table.titles)
-            or any(rough_numbers(table.text(header)).max() > 1 for header in bare)
+            or any(numbers_in(table, header).max() > 1 for header in bare)
         )
         units: dict[str, Unit | None] = {}
         for place, unit_of in (
@@ -87,7 +87,7 @@ class Observations:
         """Find what is wrong with whole columns, so that their cells are not blamed one by one."""
         # A cell that is too large for any unit is a fault of its own.
         rates = cells[self.rate_headers].where(lambda values: values <= DIVISOR["basis_points"])
-        whole = [header for header in rates if holds_counts(self.table.text(header)) and cells[header].count() > 2]
+        whole = [header for header in rates if holds_counts(self.table, header) and cells[header].count() > 2]
         too_high = [header for header in self.unitless if rates[header].max() > 1]
         counts = [header for header in whole if cells[header].median() > 1]
         if counts:

@@ -58,7 +58,7 @@ def scale_has_no_header(table: Table, file: TableFile) -> bool:
     cells = header_cells(table)
     if len(cells) != 2 or file.header_row is not None or file.columns or header_key(cells[0]) in SCALE_HEADERS:
         return False
-    return 0 <= rough_number(cells[1].replace(",", ".")) <= 100 and cells != ["0", "1"] and cells[0] != ""
+    return 0 <= rough_number(cells[1]) <= 100 and cells != ["0", "1"] and cells[0] != ""
 
 
 def rating_scale(table: Table, file: TableFile) -> dict[str, float]:

@@ -86,7 +86,7 @@ def _sums_agree(sums: pd.Series) -> bool:
 def _as_fractions(layout: Layout, matrix: pd.DataFrame) -> pd.DataFrame:
     table = layout.table
     sums = matrix.sum(axis=1)
-    is_whole = all(holds_counts(table.text(header)) for header, name in layout.columns.items() if matrix[name].any())
+    is_whole = all(holds_counts(table, header) for header, name in layout.columns.items() if matrix[name].any())
     if is_whole and sums.median() > 2 and ((sums - 100).abs() <= NEAR_100).mean() < 0.5:
         table.note("transitions_from_counts", "The cells are whole numbers, so each is divided by the sum of its row.")
         return matrix.div(sums, axis=0)
