@@ -28,7 +28,7 @@ def sweep():
         return {entry["file"]: entry["outcome"] for entry in inbox_flow()}
 
 
-def test_each_snapshot_is_run_exactly_once(write, workspace):
+def test_each_snapshot_is_run_exactly_once(write, workspace, cli):
     write("workspace/lossflow.yaml", CONFIG)
     write("workspace/inbox/a bad one.csv", mixed_book().assign(pd=7)), write("workspace/inbox/march.csv", mixed_book())
     write("workspace/inbox/~$march.xlsx", "lock"), write("workspace/inbox/may.csv.part", mixed_book(9))
@@ -41,7 +41,7 @@ def test_each_snapshot_is_run_exactly_once(write, workspace):
         stalled_copy.flush()
         assert sweep() == {"a bad one.csv": "refused", "march.csv": "done"}
         stalled_copy.write(text[text.index("\n", 2000) + 1 :])
-    assert "row 2, column 'pd'" in (workspace / "inbox" / "refused" / "a bad one.csv.txt").read_text()
+    assert "7 is not between 0 and 1 in row 2" in (workspace / "inbox" / "refused" / "a bad one.csv.txt").read_text()
 
     (
         write("workspace/inbox/march again.csv", mixed_book()),
@@ -50,6 +50,11 @@ def test_each_snapshot_is_run_exactly_once(write, workspace):
     assert sweep() == {"april.csv": "done", "march again.csv": "duplicate", "left by a crash.csv": "done"}
     exposures = lossflow.sql("SELECT sum(ead) AS ead FROM loans GROUP BY run_id").ead
     assert sorted(exposures) == pytest.approx(sorted(mixed_book(seed=seed).ead.sum() for seed in range(3)))
+
+    march = lossflow.sql("SELECT run_id FROM runs WHERE portfolio = 'march'").run_id[0]
+    cli("runs", "withdraw", march, "--reason", "Wrong calibration")
+    write("workspace/inbox/march.csv", mixed_book())
+    assert sweep() == {"march.csv": "done"}
 
 
 def test_passing_faults_are_retried_and_bad_data_is_not(http_server):
@@ -160,3 +165,19 @@ def test_a_cancelled_run_stores_nothing_and_does_not_come_back(posted, write, pr
     interrupt("run", "inbox", flow_run, portfolio=str(write("workspace/inbox/.running/c.csv", mixed_book(seed=2))))
     assert sweep() == {"c.csv": "cancelled"}
     assert [post["event"] for post in posted] == ["lossflow.run.cancelled"] * 2
+
+
+def test_a_snapshot_waits_for_a_required_control_file_and_takes_it_along(write, workspace, cli):
+    write("workspace/lossflow.yaml", {**CONFIG, "portfolio": {"control": {"required": True}}})
+    lossflow.calibrate(yearly_rates())
+    write("workspace/inbox/whole.csv", mixed_book(30)), write("workspace/inbox/cut.csv", mixed_book(20))
+    assert sweep() == {}
+    # A crash came between the move of this snapshot and that of its control file.
+    (workspace / "inbox" / ".running").mkdir()
+    (workspace / "inbox" / "cut.csv").rename(workspace / "inbox" / ".running" / "cut.csv")
+    write("workspace/inbox/whole.csv.control", "rows: 30"), write("workspace/inbox/cut.csv.control", "rows: 30")
+    assert sweep() == {"whole.csv": "done", "cut.csv": "refused"}
+    controls = {path.relative_to(workspace / "inbox").as_posix() for path in workspace.rglob("*.control")}
+    assert controls == {"done/whole.csv.control", "refused/cut.csv.control"}
+    assert "holds 20 loans" in (workspace / "inbox" / "refused" / "cut.csv.txt").read_text()
+    assert "states 21" in cli("run", write("b.csv", mixed_book(20)), "--control-rows", 21, status=2).err

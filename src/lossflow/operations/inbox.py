@@ -155,7 +155,7 @@ class Past:
     Attributes
     ----------
     run_id : str or None
-        The run that it stored for this content, under any name.
+        The run that it stored for this content, under any name, unless it was withdrawn.
     interrupted : int
         How many of the latest attempts were interrupted. The count starts anew once the file has been given up.
     attempt_id, prefect_run : str or None
@@ -170,13 +170,15 @@ class Past:
 
 def past_of(store: Store, path: Path) -> Past:
     recover(store)
-    with path.open("rb") as file:
+    checksum = None
+    # The run will refuse a file that cannot be read, and say why.
+    with suppress(OSError), path.open("rb") as file:
         checksum = hashlib.file_digest(file, "sha256").hexdigest()
     same_content = "attempt_id IN (SELECT attempt_id FROM inputs WHERE sha256 = $2 AND role = 'portfolio')"
     with store.session() as session:
         run = session.first(
-            f"""SELECT run_id FROM runs JOIN attempts USING (attempt_id)
-                WHERE trigger = $1 AND {same_content} ORDER BY runs.record""",
+            f"""SELECT run_id FROM runs JOIN attempts USING (attempt_id) JOIN run_status USING (run_id)
+                WHERE trigger = $1 AND {same_content} AND status != 'withdrawn' ORDER BY runs.record""",
             TRIGGER,
             checksum,
         )
