@@ -46,11 +46,12 @@ def test_a_missing_workspace_is_refused_and_not_made(cli, workspace):
     assert not workspace.exists()
 
 
-def test_a_workspace_in_order(in_force, failing, cli, workspace):
+def test_a_workspace_in_order(in_force, failing, cli, workspace, write):
     checks = failing()
     assert checks["calibration"]["facts"]["in_force"] == in_force
     assert checks["disk"]["facts"]["free_megabytes"] == pytest.approx(shutil.disk_usage(workspace).free / 1e6, rel=0.1)
     assert in_force in cli("status").out
+    assert "To check 'default'" in cli("status", "--config", write("s.yaml", {"calibration": {"name": "other"}})).out
 
 
 def test_a_service_that_is_stopped_killed_or_silent(in_force, failing, workspace):

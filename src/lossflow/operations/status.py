@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import shutil
 import time
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
@@ -183,9 +183,10 @@ def _of_store(store: Store, settings: Settings, *, has_work: bool) -> dict[str, 
     return {"store": Check(not kept, message, {"waiting_records": kept}), **stored}
 
 
-def _never_calibrated(*, has_work: bool) -> Check:
+def _never_calibrated(others: Sequence[str] = (), *, has_work: bool) -> Check:
     facts: Document = {"in_force": None, "held": None, "last_attempt": None, "overdue": False}
-    return Check(not has_work, "There has been none.", facts)
+    hint = f" under these settings' name. To check {' or '.join(others)}, give its settings with --config"
+    return Check(not has_work, f"There has been none{hint if others else ''}.", facts)
 
 
 def _calibration(session: Session, settings: Settings, *, has_work: bool) -> Check:
@@ -199,7 +200,8 @@ def _calibration(session: Session, settings: Settings, *, has_work: bool) -> Che
         name,
     )
     if last is None:
-        return _never_calibrated(has_work=has_work)
+        others = session.rows("SELECT DISTINCT name FROM calibrations ORDER BY name")
+        return _never_calibrated([f"'{other['name']}'" for other in others], has_work=has_work)
     if last["status"] == "running" and not is_held(session.workspace.scratch("running") / last["attempt_id"]):
         # The next command that writes will record this.
         last["status"] = "interrupted"
