@@ -6,7 +6,7 @@ import json
 import logging
 import os
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
@@ -16,7 +16,7 @@ from lossflow.analysis.arguments import public
 from lossflow.analysis.estimation import Histories, as_list
 from lossflow.analysis.positions import Params, read_settled_parameters
 from lossflow.analysis.settings import Config, load_settings
-from lossflow.errors import InputError, TransientError
+from lossflow.errors import InputError, LossflowError, TransientError
 from lossflow.flows.server import Server, is_healthy
 from lossflow.ingest.documents import anchored
 from lossflow.ingest.sources.opening import Location, Sources, TableInput, absolute
@@ -136,6 +136,25 @@ class _Arguments:
         return str(path)
 
 
+@contextmanager
+def _launching(flow: str, workspace: Workspace, config: Config) -> Iterator[tuple[_Arguments, str | None]]:
+    """Prefect, a place for the arguments, and the settings' file. A failure here has no flow to tell the webhook."""
+    with ExitStack() as stack:
+        try:
+            stack.enter_context(orchestrated(workspace))
+            given = _Arguments(stack.enter_context(TemporaryDirectory()))
+            settings_file = given.config(config, workspace)
+        except LossflowError as error:
+            from lossflow.operations.events import Event
+            from lossflow.operations.outbox import Outbox
+            from lossflow.pipeline.attempts import status_of
+
+            if (outbox := Outbox.at(workspace, config)).webhook:
+                outbox.send(Event.new(f"lossflow.{flow}.{status_of(error)}", str(error)))
+            raise
+        yield given, settings_file
+
+
 @public()
 def calibrate(
     history: Histories = (), *, config: Config = None, workspace: Location | None = None, trigger: str = "python"
@@ -159,11 +178,10 @@ def calibrate(
     Calibration
     """
     place = Workspace.at(workspace)
-    with orchestrated(place), TemporaryDirectory() as folder:
+    with _launching("calibration", place, config) as (given, settings_file):
         from lossflow.flows.calibration import calibration_flow
 
-        given = _Arguments(folder)
-        return calibration_flow(given.histories(history), given.config(config, place), str(place.root), trigger=trigger)
+        return calibration_flow(given.histories(history), settings_file, str(place.root), trigger=trigger)
 
 
 @public()
@@ -211,16 +229,15 @@ def run(
             "more than one source of parameters is given", "Give one of --history, --calibration and --params"
         )
     place = Workspace.at(workspace)
-    with orchestrated(place), TemporaryDirectory() as folder:
+    with _launching("run", place, config) as (given, settings_file):
         from lossflow.flows.portfolio import portfolio_flow
 
-        given = _Arguments(folder)
         stored: Run = portfolio_flow(
             given.table(portfolio, "portfolio"),
             given.histories(history),
             calibration,
             given.params(params),
-            given.config(config, place),
+            settings_file,
             str(place.root),
             anchored(overrides or {}, Path.cwd()),
             trigger,

@@ -19,7 +19,7 @@ from lossflow.analysis.settings import load_settings
 from lossflow.errors import InputError, LossflowError
 from lossflow.flows.launch import service_address
 from lossflow.flows.server import DATABASE_SETTINGS, STOP_SECONDS, Server, start_child
-from lossflow.flows.watcher import Watcher, forget_unfinished_runs
+from lossflow.flows.watcher import ChildStoppedError, Watcher, forget_unfinished_runs
 from lossflow.operations import events, heartbeat, schedule
 from lossflow.operations.events import Event
 from lossflow.operations.outbox import Outbox
@@ -62,8 +62,7 @@ def serve(config: Path | None, overrides: dict[str, Any], say: Say) -> None:
         outbox = Outbox.at(workspace, config)
         event = Event.new(events.SERVICE_FAILED, f"lossflow serve has ended. {message_of(error)}")
         if outbox.webhook and outbox.is_news(event):
-            outbox.keep(event)
-            outbox.deliver()
+            outbox.send(event)
         raise
 
 
@@ -110,7 +109,7 @@ def _serve(workspace: Workspace, config: Path | None, overrides: dict[str, Any],
             if stopping.wait(seconds):
                 return False
             if server.process.poll() is not None or runner.poll() is not None:
-                raise ChildProcessError(f"Prefect's server or runner stopped by itself. See {log}.")
+                raise ChildStoppedError(f"Prefect's server or runner stopped by itself. See {log}.")
             return True
 
         say(_greeting(server, workspace, settings))

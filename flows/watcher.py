@@ -31,6 +31,10 @@ REST_AFTER_FAILURE = 60
 SECONDS_BETWEEN_DELIVERIES = 15
 
 
+class ChildStoppedError(LossflowError):
+    """Prefect's server or runner has ended, and the service cannot go on."""
+
+
 def forget_unfinished_runs(api: httpx.Client, workspace: Workspace) -> None:
     """Each missed month would run again, and runs cut off would look busy for ever. The store says what is owed.
 
@@ -80,6 +84,8 @@ class Watcher:
             except httpx.HTTPError:
                 # Prefect answers 503 while its own database is busy.
                 message, rest = "Prefect's server is busy; trying again.", REST_FOR_PREFECT
+            except ChildStoppedError:
+                raise
             except LossflowError as error:
                 self._tell(Outbox.at(self.workspace, self.config), events.SWEEP_FAILED, str(error))
                 message, rest = f"{error} Trying again in a minute.", REST_AFTER_FAILURE
@@ -106,6 +112,8 @@ class Watcher:
             return f"Handled {', '.join(path.name for path in files)}; see {self.workspace.reports / 'index.html'}.", 0
         if state == "CANCELLED":
             return "The sweep was cancelled. The file that it was running goes to cancelled/.", REST_FOR_PREFECT
+        if state == "CRASHED":
+            self._tell(Outbox.at(self.workspace, self.config), events.SWEEP_FAILED, "The process of a sweep died.")
         return "The inbox was not finished, and will be tried again.", REST_AFTER_FAILURE
 
     def _run(self, flow: str, parameters: dict[str, str]) -> str | None:
@@ -123,8 +131,7 @@ class Watcher:
 
     def _tell(self, outbox: Outbox, name: str, message: str) -> None:
         if outbox.is_news(event := Event.new(name, message)):
-            outbox.keep(event)
-            outbox.deliver()
+            outbox.send(event)
             self._say(message)
 
     def _deliver(self) -> None:

@@ -146,6 +146,15 @@ def test_a_typo_in_the_settings_is_told_without_storing_the_secret(typo, receive
     assert not any(b"secret-token" in path.read_bytes() for path in Workspace.at().archive.iterdir())
 
 
+def test_a_flow_that_cannot_start_is_told(receiver, prefect_server, http_server, monkeypatch):
+    with pytest.raises(lossflow.InputError):
+        lossflow.run(mixed_book(), config={"enginse": [], "service": {"webhook": receiver.url}})
+    monkeypatch.setenv("PREFECT_API_URL", http_server(lambda *_: (404, b"")))
+    with pytest.raises(lossflow.TransientError):
+        lossflow.calibrate(config={"service": {"webhook": receiver.url}})
+    assert receiver.got("event") == ["lossflow.run.refused", "lossflow.calibration.failed"]
+
+
 def test_a_service_that_cannot_start_says_so_once(receiver, cli, write):
     write("workspace/lossflow.yaml", {"service": {"webhook": receiver.url, "crom": "0 6 1 * *"}})
     for _ in range(2):

@@ -18,7 +18,7 @@ from typing import Any, TypeVar
 
 from filelock import FileLock
 
-from lossflow.analysis.settings import load_settings
+from lossflow.analysis.settings import Config, load_settings
 from lossflow.errors import LossflowError
 from lossflow.ingest.sources.secrets import shown
 from lossflow.operations import events, webhook
@@ -52,16 +52,16 @@ class Outbox:
         return cls(Store(workspace, wait_seconds=0), service.webhook, service.webhook_seconds)
 
     @classmethod
-    def at(cls, workspace: Workspace, config: str | Path | None, overrides: Mapping[str, Any] | None = None) -> Outbox:
+    def at(cls, workspace: Workspace, config: Config, overrides: Mapping[str, Any] | None = None) -> Outbox:
         """With the webhook of these settings, even if they are faulty. Failing that, with the last one known."""
-        file = Path(config or workspace.settings)
         # A pipe can be read only once, and that is for the run.
-        for on_top in (overrides, None) if config is None or os.path.isfile(file) else ():  # noqa: PTH113
-            with suppress(LossflowError, OSError):
-                return cls.under(workspace, load_settings(config, workspace, on_top).service)
+        if not isinstance(config, str | os.PathLike) or os.path.isfile(config):  # noqa: PTH113
+            for on_top in (overrides, None):
+                with suppress(LossflowError, OSError):
+                    return cls.under(workspace, load_settings(config, workspace, on_top).service)
         outbox = cls.under(workspace, ServiceSettings())
         outbox.webhook = (
-            webhook.named_in(file) or webhook.named_in(workspace.settings) or outbox.read(events.last_webhook)
+            webhook.named_in(config) or webhook.named_in(workspace.settings) or outbox.read(events.last_webhook)
         )
         return outbox
 
@@ -83,6 +83,10 @@ class Outbox:
         self.fresh.append(event)
         row = {**vars(event), "webhook": self.webhook and shown(self.webhook)}
         self._append("event", event.payload["attempt_id"] or event.event_id, {"events": [row]})
+
+    def send(self, event: Event) -> None:
+        self.keep(event)
+        self.deliver()
 
     def keep_interruptions(self) -> None:
         for event in self.read(events.untold_interruptions) or ():

@@ -4,16 +4,19 @@ from __future__ import annotations
 
 import asyncio
 import difflib
+import os
 import re
 import threading
 from collections.abc import Mapping
 from concurrent.futures import Future
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import httpx
 
+from lossflow.analysis.settings import Config
 from lossflow.errors import InputError
 from lossflow.ingest.sources.secrets import masked_webhook, revealed
 
@@ -67,14 +70,18 @@ async def _post(url: str, payload: Mapping[str, Any], seconds: float) -> Reply:
         return Reply(f"It could not be reached ({type(error).__name__}).")
 
 
-def named_in(settings_file: Path) -> str | None:
-    """The masked webhook of a settings file that may have any fault, even in its syntax or in that very key."""
-    try:
-        content = settings_file.read_bytes() if settings_file.is_file() else b""
-    except OSError:
-        return None
-    # Without its zero bytes, a URL in UTF-16 reads as in UTF-8.
-    text = content.replace(b"\0", b"").decode(errors="ignore")
-    urls = {key.lower(): url for key, url in _KEY_WITH_URL.findall(_COMMENT.sub("", text))}
+def _text_of(config: Config) -> str:
+    if isinstance(config, Mapping):
+        return repr(config)
+    with suppress(OSError):
+        if isinstance(config, str | os.PathLike) and Path(config).is_file():
+            # Without its zero bytes, a URL in UTF-16 reads as in UTF-8.
+            return _COMMENT.sub("", Path(config).read_bytes().replace(b"\0", b"").decode(errors="ignore"))
+    return ""
+
+
+def named_in(config: Config) -> str | None:
+    """The masked webhook of settings that may have any fault, even in their syntax or in that very key."""
+    urls = {key.lower(): url for key, url in _KEY_WITH_URL.findall(_text_of(config))}
     closest = difflib.get_close_matches("webhook", urls, n=1, cutoff=LIKENESS)
     return masked_webhook(urls[closest[0]]) if closest else None
