@@ -291,6 +291,7 @@ FULL = "1,0.5,0.25\n0.5,1,0.75\n0.25,0.75,1\n"
 CORRELATIONS = {
     "no labels": (FULL, {"labels": ["a", "b", "c"]}),
     "a triangle without labels": ("1,0.5,0.25\n,1,0.75\n,,1\n", {"labels": ["a", "b", "c"]}),
+    "a lower one in its range": ("1\n0.5,1\n0.25,0.75,1\n", {"labels": ["a", "b", "c"], "cell_range": "A1:C3"}),
     "column labels only": ("a,b,c\n" + FULL, {}),
     "row labels only": ("a,1,0.5,0.25\nb,0.5,1,0.75\nc,0.25,0.75,1\n", {}),
     "no diagonal": (",a,b\nb,0.5,\nc,0.25,0.75\n", {}),

@@ -199,7 +199,7 @@ def test_all_advice_is_valid_as_settings(write, kind, name, content):
 
 
 @pytest.mark.parametrize("text", ["year\n2001\n2002\n", "rating\nA\n", "a,b\nb,a\n", ",a,b\na,,\nb,,\n"])
-def test_a_table_without_numbers_is_no_crash_under_any_kind(write, text):
+def test_a_table_without_numbers_is_refused(write, text):
     path = write("odd.csv", text)
     assert not any(
         lossflow.validate(path, kind=kind).valid for kind in ("history", "transitions", "ratings", "returns")
