@@ -1,5 +1,6 @@
 """A replay of an older run names the correction that moves it."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -46,6 +47,41 @@ def test_a_replay_names_the_correction_and_the_next_run_says_that_it_restates(cl
     assert lossflow.replay().corrections == {}
     first_screen = Path(later.report).read_text().partition('class="tiles"')[0]
     assert "The earlier capital was stored as" in first_screen
+
+
+@pytest.fixture
+def stored_by_the_old_reader(monkeypatch, prefect_server):
+    """Store a run as 0.1.0, with one step of today's reader taken out."""
+    environment = attempts.environment()
+
+    def run(loans, step, stand_in, **portfolio):
+        with monkeypatch.context() as patch:
+            patch.setattr(attempts, "environment", lambda: {**environment, "lossflow": "0.1.0"})
+            patch.setattr(f"lossflow.ingest.tables.{step}", stand_in)
+            return lossflow.run(loans, params=one_sector(0.5), config={**CONFIG, "portfolio": portfolio})
+
+    return run
+
+
+def test_a_run_whose_file_is_read_otherwise_today_says_so(stored_by_the_old_reader):
+    in_yen = book([1600.0, 3200.0], 0.02).rename(columns={"ead": "EAD (JPY)"})
+    stored_by_the_old_reader(
+        in_yen, "currencies.rates_by_row", lambda *_: 1.0, currency="EUR", fx_rates={"JPY": 1 / 160}
+    )
+    [said] = [note for note in lossflow.load_run().warnings if note.code == "read_otherwise"]
+    assert re.findall(r"exposure of ([\d,]+)", said) == ["30", "4,800"]
+    assert list(lossflow.replay().corrections) == ["reading"]
+
+
+def test_a_run_whose_file_is_refused_today_keeps_its_report_and_stops_no_later_run(cli, stored_by_the_old_reader):
+    loans = book([10.0, 20.0], 0.02, as_of="2026-01-31")
+    rounded = stored_by_the_old_reader(
+        loans.assign(obligor_id="4.711E+11"), "loans.refuse_rounded", lambda *_, **__: None
+    )
+    assert "from a file that is refused today" in cli("audit", "replay", status=2).err
+    assert cli("report", rounded.run_id).out.startswith("Report")
+    later = lossflow.run(loans.assign(as_of="2026-02-28"), params=one_sector(0.5), config=CONFIG)
+    assert "lost digits" in later["change"]["not_possible"]
 
 
 def test_a_correction_is_named_only_where_it_applies_and_can_reach():

@@ -13,6 +13,7 @@ from lossflow.models.engines import Engine, Input, find_engine
 from lossflow.models.engines.bounds import CAPPED_CONTRIBUTIONS
 from lossflow.models.formulas.pair_sums import PAIRWISE_GRADES
 from lossflow.models.formulas.severity import has_collateral_risk
+from lossflow.pipeline.rereading import READ_OTHERWISE
 from lossflow.schemas.scenarios import Deal, Scenario
 
 
@@ -99,6 +100,30 @@ def _caps_a_contribution(position: Position) -> bool:
 
 
 CORRECTIONS = [
+    Correction(
+        "reading",
+        "0.2.0",
+        "The file is read otherwise: a loan named like a total stays, a header's currency counts, a workbook is read "
+        "as it shows, and a rating scale or matrix without a header keeps its first row.",
+        EVERY_FIGURE,
+        lambda position: any(note.code == READ_OTHERWISE for note in position.warnings),
+    ),
+    Correction(
+        "deal_units",
+        "0.2.0",
+        "A deal is taken to the book's currency and scale, and a unit in its header goes before `portfolio.units`.",
+        ("deals",),
+        lambda position: (
+            _adds_loans(position) and bool(position.portfolio.currency or position.settings.portfolio.units)
+        ),
+    ),
+    Correction(
+        "header_units",
+        "0.2.0",
+        "`annual_sales` and `maturity_years` are converted from the unit in their headers, which moves IRB capital.",
+        ("results", "stress"),
+        lambda position: any(note.code in ("sales_converted", "maturity_converted") for note in position.notes),
+    ),
     Correction(
         "shared_lgd_draw",
         "0.2.0",
