@@ -16,7 +16,7 @@ MEGABYTE = 2**20
 
 
 class Limits(Strict):
-    file_mb: Positive = Field(4096, description="Size of a file, also after unpacking gzip")
+    file_mb: Positive = Field(4096, description="Size of a file, also after unpacking gzip or zip")
     workbook_mb: Positive = Field(2048, description="Unpacked size of a workbook")
     download_mb: Positive = Field(256, description="Size of a download")
     download_seconds: Positive = Field(60, description="Time for one attempt at a download")
@@ -49,7 +49,7 @@ class TableFile(Reading):
 
     path: str = Field(description="File or URL; a relative path starts at the file that names it")
     unit: Unit | None = Field(None, description="Unit of rates that carry no sign")
-    labels: tuple[str, ...] = Field((), description="Row and column names of a matrix that has none")
+    labels: tuple[str, ...] = Field((), description="Names of a matrix's columns, in order; its rows follow")
     columns: dict[Literal["rating", "pd", "period"], str] = Field(
         default_factory=dict, description="Your header for a column of a rating scale or of a time series"
     )

@@ -1,5 +1,6 @@
 """The currency and scale of a header count wherever an amount is read. All data here is synthetic."""
 
+import openpyxl
 import pytest
 from helpers import HEAD, PARAMS, book, codes, refusal
 from pytest import approx
@@ -118,3 +119,14 @@ def test_other_columns_take_the_unit_of_their_header(read):
 def test_a_comparison_says_when_only_one_side_names_a_scale():
     sides = [lossflow.load(tape(header, 1, 2), PARAMS) for header in ("ead", "EAD (k)")]
     assert "units_may_differ" in codes(lossflow.compare(*sides, engine="vasicek").notes)
+
+
+def test_a_percent_sign_in_a_format_leaves_a_plain_number_as_it_is(read, tmp_path):
+    workbook = openpyxl.Workbook()
+    workbook.active.append([*HEAD.strip().split(","), "unemployment"])
+    workbook.active.append(["x", 100, 0.5, 2, "a", 5.5])
+    for cell in ("D2", "F2"):
+        workbook.active[cell].number_format = '0.0"%"'
+    workbook.save(tmp_path / "book.xlsx")
+    portfolio = read(tmp_path / "book.xlsx")
+    assert (portfolio.loans.pd.tolist(), portfolio.numbers("unemployment").tolist()) == ([0.02], [5.5])

@@ -402,11 +402,10 @@ def test_one_stray_byte_or_no_break_space_does_not_split_an_obligor(read):
     assert "'Acme' and 'ACME'" in read(f"{HEAD}Acme,1,0.4,0.01,a\nACME,1,0.4,0.01,a\n").readings[-1]
 
 
-def test_a_transition_matrix_must_end_in_default(read, write):
+def test_a_transition_matrix_that_starts_with_default_gives_its_pds(read, write):
     upside_down = write("matrix.csv", ",D,B,A\nD,1,0,0\nB,0.05,0.9,0.05\nA,0.01,0.09,0.9\n")
-    assert "is not default" in refusal(
-        read, mixed_book(2).drop(columns="pd").assign(rating="B"), ratings_file=str(upside_down)
-    )
+    loans = mixed_book(2).drop(columns="pd").assign(rating=["B", "A"])
+    assert read(loans, ratings_file=str(upside_down)).book.pd.tolist() == [0.05, 0.01]
 
 
 @pytest.mark.parametrize("label", ["Total {}", "{} Total", "{} Ergebnis", "Subtotal", "{}"])

@@ -145,6 +145,7 @@ CASES = {
         "portfolio.amount_unit",
         {"amount_unit": "EUR"},
     ),
+    "wrong sign": Case(tape(X.replace("100", "$100")), "portfolio.amount_unit", {"amount_unit": "EUR"}, given=YEN),
     "no unit": Case(tape(), "EUR k", {"amount_unit": "EUR k"}, given={"amount_unit": "lots"}),
     "two snapshots": Case(
         DATED + "".join(f"{row},{day}\n" for day in ("2026-01-31", "2026-02-28") for row in (X, Y)),

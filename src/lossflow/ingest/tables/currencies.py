@@ -7,6 +7,7 @@ import pandas as pd
 
 from lossflow.ingest.formats.money import (
     SHARED_SIGNS,
+    SIGNS,
     AmountUnit,
     amount_unit,
     currencies_named,
@@ -160,6 +161,8 @@ def _refuse_without_rates(read: LoanTable, missing: list[str], *, from_header: b
     remedy = f"Set portfolio.currency, and portfolio.fx_rates to {{{example}}}"
     if "currency" in read.headers and not from_header and not read.settings.amounts_converted:
         remedy += ", or portfolio.amounts_converted if they are converted already"
+    elif not from_header and not set(missing) - {*SIGNS.values()}:
+        remedy += ", or if the cells' sign is wrong, give their true currency as portfolio.amount_unit"
     read.complain_of_column("ead", f"amounts in {', '.join(missing)} need a reporting currency and rates", remedy)
 
 

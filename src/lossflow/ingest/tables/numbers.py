@@ -196,6 +196,9 @@ class Numbers:
                 values[odd] = np.nan
             self.with_units.add(header)
             self._note(header, "unit_by_cells", "In the unit of the cells' signs or format")
+        if kind == "number":
+            # Such a column has no unit to be taken to, so a sign that only its format adds changes nothing.
+            units[column.each("formatted", bool)] = None
         for name, divisor in DIVISOR.items():
             values[(units == name) | (~signed & (stated == name))] /= divisor
         if dashes.any():
