@@ -45,10 +45,10 @@ def test_the_same_bits_as_a_local_run_though_a_worker_is_killed(cluster, caplog)
         assert len(workers) == 1
         assert cluster.scheduler.n_tasks >= 24
     local = lossflow.calc(mixed_book(), MIXED, config=config)
-    # A run stores its settings as a file, and says so.
+    # A run stores its settings as a file, and knows the portfolio's earlier runs, and says so.
     [stored] = run["results"]
-    assert [note["code"] for note in stored["notes"]] == ["settings_file"]
-    assert stored | {"readings": [], "notes": []} == local.to_dict()
+    assert [note["code"] for note in stored["notes"]] == ["settings_file", "new_portfolio", "no_snapshot_date"]
+    assert stored | {"readings": [], "warnings": [], "notes": []} == local.to_dict()
     assert (
         lossflow.sql("SELECT es FROM contributions ORDER BY position").es.tolist() == local.contributions().es.tolist()
     )

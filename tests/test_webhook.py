@@ -5,7 +5,7 @@ import socket
 import subprocess
 import sys
 import threading
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 
 import pytest
 from helpers import MIXED, mixed_book
@@ -14,6 +14,7 @@ import lossflow
 from lossflow.operations import events, webhook
 from lossflow.operations.events import Event
 from lossflow.operations.outbox import Outbox
+from lossflow.pipeline import running
 from lossflow.schemas.service import ServiceSettings
 from lossflow.workspace import Workspace
 
@@ -106,14 +107,34 @@ def test_a_receiver_that_never_ends_its_answer_is_cut_off():
     assert owed() == []
 
 
-def test_events_go_out_and_are_kept_while_a_client_holds_the_store(receiver, workspace, no_pauses):
-    outbox = outbox_to(receiver.url)
-    outbox_to(None).keep(Event.new("lossflow.run.failed", "makes the store"))
-    receiver.status_for = lambda post: 200 if post["message"] == "taken" else 503
+@contextmanager
+def sql_client(workspace):
     hold = "import duckdb, sys; held = duckdb.connect(sys.argv[1]); print(flush=True); sys.stdin.read()"
     command = [sys.executable, "-c", hold, workspace / "lossflow.duckdb"]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as client:
         client.stdout.readline()
+        yield
+
+
+def test_a_breach_is_told_though_its_run_must_wait_for_the_store(receiver, workspace, prefect_server, monkeypatch):
+    service = {"webhook": receiver.url, "lock_seconds": 0.1}
+    config = {"engines": ["vasicek"], "service": service, "limits": [{"by": "sector", "exposure_share": 0.1}]}
+    store_run = running.store_run
+    with ExitStack() as stack:
+        monkeypatch.setattr(
+            running, "store_run", lambda *given: stack.enter_context(sql_client(workspace)) or store_run(*given)
+        )
+        with pytest.raises(lossflow.StoreError):
+            lossflow.run(mixed_book(), params=MIXED, config=config)
+    assert receiver.got("event") == ["lossflow.limit.breached", "lossflow.run.failed"]
+    assert (owed(), lossflow.verify()["problems"]) == ([], [])
+
+
+def test_events_go_out_and_are_kept_while_a_client_holds_the_store(receiver, workspace, no_pauses):
+    outbox = outbox_to(receiver.url)
+    outbox_to(None).keep(Event.new("lossflow.run.failed", "makes the store"))
+    receiver.status_for = lambda post: 200 if post["message"] == "taken" else 503
+    with sql_client(workspace):
         for message in ("taken", "not taken"):
             outbox.keep(Event.new("lossflow.run.failed", message))
         outbox.deliver()
