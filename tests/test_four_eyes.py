@@ -8,7 +8,7 @@ import pytest
 from helpers import mixed_book, needs, yearly_rates
 
 import lossflow
-from lossflow.pipeline import attempts, decisions, governance
+from lossflow.pipeline import attempts, decisions
 from lossflow.store import signatures
 from lossflow.store.database import Store
 from lossflow.workspace import Workspace
@@ -85,16 +85,16 @@ def test_no_calibration_approves_itself_nor_does_its_author(cli, write, monkeypa
 
 def test_a_sign_off_needs_an_approved_calibration_and_a_second_person(store, monkeypatch, workspace):
     with pytest.raises(lossflow.InputError, match="which is held"):
-        governance.sign_off("latest", "Checked")
-    governance.approve("latest", "Fine")
+        lossflow.sign_off("latest", "Checked")
+    lossflow.approve("latest", "Fine")
     log_in(monkeypatch, "ann@desk")
     with pytest.raises(lossflow.InputError, match="by its author"):
-        governance.sign_off("latest", "Checked", config={})
+        lossflow.sign_off("latest", "Checked", config={})
     log_in(monkeypatch, "bob@desk")
-    run_id = governance.sign_off("latest", "Checked").run_id
+    run_id = lossflow.sign_off("latest", "Checked").run_id
     assert "has since been approved" in (workspace / "reports" / f"{run_id}.html").read_text()
     assert checked(store).problems == ()
-    governance.reject("latest", "The history was wrong")
+    lossflow.reject("latest", "The history was wrong")
     assert "has since been rejected" in (workspace / "reports" / f"{run_id}.html").read_text()
 
 
@@ -102,7 +102,7 @@ def test_only_the_workspaces_own_file_lifts_the_rule_and_that_shows(store, write
     assert lossflow.calibrate(yearly_rates(21), config=CONFIG).status == "held"
     write("workspace/lossflow.yaml", {"governance": {"four_eyes": False}})
     with pytest.raises(lossflow.InputError, match="by its author"):
-        governance.approve("latest", "It was made under the rule")
+        lossflow.approve("latest", "It was made under the rule")
     assert lossflow.calibrate(yearly_rates(22), config=CONFIG).status == "approved"
     assert [note.code for note in checked(store).notes] == ["rule_lifted"]
 
@@ -115,7 +115,7 @@ def test_the_workspaces_file_binds_a_calibration_with_other_settings(write, tmp_
 def test_signed_decisions_and_heads_verify_with_ssh_keygen_alone(cli, store, keys, monkeypatch):
     cli("calibration", "approve", "latest", "--reason", "Geprüft", "--by", "Risk (model)", "--key", keys / "bob")
     monkeypatch.setenv("LOSSFLOW_SIGNING_KEY", str(keys / "bob"))
-    assert governance.sign_off("latest", "Checked").signed
+    assert lossflow.sign_off("latest", "Checked").signed
     head = lossflow.verify().head
     signed = cli("audit", "sign", "--json").json
     assert signed["head"] == head
@@ -130,7 +130,7 @@ def test_signed_decisions_and_heads_verify_with_ssh_keygen_alone(cli, store, key
 
 @pytest.mark.parametrize(("key", "named"), [("stranger", "did not allow the account bob"), ("ann", "for ann@bank")])
 def test_the_key_must_be_that_of_the_account(store, keys, key, named):
-    governance.approve("latest", "Fine", key=keys / key)
+    lossflow.approve("latest", "Fine", key=keys / key)
     assert checked(store).problems == ()
     [problem] = checked(store, keys / "signers").problems
     assert named in problem
@@ -138,16 +138,16 @@ def test_the_key_must_be_that_of_the_account(store, keys, key, named):
 
 @pytest.mark.parametrize(("until", "problems"), [("20200101", 1), ("29990101", 0)])
 def test_a_key_counts_while_the_list_allows_it(store, keys, write, until, problems):
-    governance.sign_head(keys / "bob")
+    lossflow.sign_head(keys / "bob")
     signers = write("signers", f'bob valid-before="{until}" {(keys / "bob.pub").read_text()}')
     assert len(checked(store, signers).problems) == problems
 
 
 def test_a_signature_fits_no_later_decision_no_other_words_and_no_other_store(store, keys, original, tmp_path):
-    governance.sign_head(keys / "bob")
-    governance.approve("latest", "Fine", key=keys / "bob")
+    lossflow.sign_head(keys / "bob")
+    lossflow.approve("latest", "Fine", key=keys / "bob")
     approval = last_signed_record(store)
-    governance.reject("latest", "Not fine", key=keys / "bob")
+    lossflow.reject("latest", "Not fine", key=keys / "bob")
     append(store, approval)
     reworded = {**approval, "decisions": approval["decisions"].assign(reason="Superb")}
     append(store, reworded)
@@ -162,7 +162,7 @@ def test_a_signature_fits_no_later_decision_no_other_words_and_no_other_store(st
 
 
 def test_a_statement_that_was_edited_with_its_decision_is_found(store, keys, original, tmp_path):
-    governance.approve("latest", "Fine", key=keys / "bob")
+    lossflow.approve("latest", "Fine", key=keys / "bob")
     tables = last_signed_record(store)
     tables["decisions"]["reason"] = "Superb"
     tables["signatures"]["statement"] = tables["signatures"].statement.str.replace("Fine", "Superb")
@@ -175,7 +175,7 @@ def test_a_statement_that_was_edited_with_its_decision_is_found(store, keys, ori
 def test_required_signatures_are_asked_for_and_missed(cli, store, keys, write):
     write("workspace/lossflow.yaml", {"governance": {"signed_decisions": True}})
     assert "needs a signature" in cli("calibration", "approve", "latest", "--reason", "Fine", status=2).err
-    governance.reject("latest", "Not fine", key=keys / "bob")
+    lossflow.reject("latest", "Not fine", key=keys / "bob")
     decision = last_signed_record(store)["decisions"]
     append(store, {"decisions": decision.assign(status="approved", decided_by="Bob (ann@desk)")})
     alone, unsigned = checked(store).problems

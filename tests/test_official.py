@@ -10,7 +10,6 @@ from helpers import MIXED, ROOT, mixed_book
 from pytest import approx
 
 import lossflow
-from lossflow.pipeline import governance
 
 CONFIG = {"engines": ["vasicek"]}
 pytestmark = pytest.mark.usefixtures("prefect_server")
@@ -50,7 +49,7 @@ def page(workspace, name):
 
 
 def codes(result):
-    return {note.code for note in result.warnings}
+    return {note.code for note in result.warnings if note.part is None}
 
 
 def test_a_restatement_is_checked_against_the_month_before_and_says_what_it_supersedes(original):
@@ -83,7 +82,8 @@ def test_a_superseded_run_says_so_wherever_it_is_shown_or_used(cli, runs, worksp
     [line] = [line for line in cli("audit", "list").out.splitlines() if november in line]
     assert line.endswith("superseded")
     assert [run["run_id"] for run in cli("runs", "list", "--official", "--json").json["runs"]] == [restated, october]
-    cli("export", november, "--format", "csv", "--out", "tables")
+    assert said in cli("limits", november).out
+    assert said in cli("export", november, "--format", "csv", "--out", "tables").out
     exported = pd.read_csv("tables/figures.csv")
     assert set(exported.status) == {"superseded"}
     assert said in exported.caution[0]
@@ -101,11 +101,11 @@ def test_a_signed_off_run_stands_until_another_is_signed_off(cli, runs, workspac
     assert december.change.previous_run == restated
     assert "check_failed" not in codes(december)
 
-    assert restated in governance.sign_off(trial.run_id, "The final file").readings[0]
+    assert restated in lossflow.sign_off(trial.run_id, "The final file").readings[0]
     assert statuses() == ["official", "superseded", "superseded", "official", "official"]
     assert f"{restated}, which is now superseded" in page(workspace, december.run_id)
     assert f"superseded by {trial.run_id}" in page(workspace, november)
-    assert governance.withdraw(trial.run_id, "It was not final").official_run == restated
+    assert lossflow.withdraw(trial.run_id, "It was not final").official_run == restated
     assert "which is now" not in page(workspace, december.run_id)
     signed_off_by = lossflow.sql("SELECT signed_off_by FROM official_figures WHERE as_of = '2026-11-30'")
     assert signed_off_by.iloc[0, 0].startswith("Finance (")
@@ -116,12 +116,13 @@ def test_a_withdrawn_run_gives_way_and_is_never_compared_with(cli, runs, workspa
     assert november in cli("runs", "withdraw", "latest", "--reason", "Amounts were <doubled>").out
     assert statuses() == ["official", "official", "withdrawn"]
     assert "Amounts were &lt;doubled&gt;" in page(workspace, restated)
+    assert "run_withdrawn" in codes(lossflow.load_run().calc())
     assert "superseded" not in page(workspace, november)
-    assert governance.withdraw(november, "So were these").official_run is None
+    assert lossflow.withdraw(november, "So were these").official_run is None
     assert run_file(Path("loans_2026-12-31.csv"), "2026-12-31").change.previous_run == october
 
-    governance.sign_off(november, "They were right after all")
-    standing = governance.run_status(november)
+    lossflow.sign_off(november, "They were right after all")
+    standing = lossflow.run_status(november)
     assert standing.official.run_id == november
     assert [decision.decision for decision in standing.decisions] == ["withdrawn", "signed off"]
     assert lossflow.verify().ok
@@ -129,8 +130,8 @@ def test_a_withdrawn_run_gives_way_and_is_never_compared_with(cli, runs, workspa
 
 def test_decisions_that_make_no_sense_are_refused(cli, runs):
     october, november, _ = runs
-    governance.sign_off(october, "Checked")
-    governance.withdraw(november, "Wrong")
+    lossflow.sign_off(october, "Checked")
+    lossflow.withdraw(november, "Wrong")
     for *command, cause in [
         ("sign-off", october, "--reason", "Again", "already signed off"),
         ("withdraw", november, "--reason", "Again", "already withdrawn"),
@@ -161,6 +162,6 @@ def test_a_bundle_does_not_pass_a_superseded_run_for_official(cli, runs, workspa
 
 def test_a_run_that_the_first_release_stored_can_be_signed_off(workspace):
     zipfile.ZipFile(ROOT / "tests" / "fixtures" / "workspace-format-1.zip").extractall(workspace)
-    decision = governance.sign_off("latest", "Checked")
+    decision = lossflow.sign_off("latest", "Checked")
     assert "Official, signed off" in page(workspace, decision.run_id)
     assert lossflow.verify().ok

@@ -25,15 +25,24 @@ def new_store(workspace):
     return Store(Workspace.at(workspace))
 
 
-@pytest.fixture
-def released_store(workspace):
-    """Written by lossflow 0.1, from synthetic data."""
-    with zipfile.ZipFile(ROOT / "tests" / "fixtures" / "workspace-format-1.zip") as packed:
+def unpacked(version, workspace):
+    with zipfile.ZipFile(ROOT / "tests" / "fixtures" / f"workspace-format-{version}.zip") as packed:
         packed.extractall(workspace)
     return Store(Workspace.at(workspace))
 
 
-@pytest.mark.parametrize("store", ["new_store", "released_store"])
+@pytest.fixture
+def released_store(workspace):
+    """Written by lossflow 0.1, from synthetic data."""
+    return unpacked(1, workspace)
+
+
+@pytest.fixture
+def store_of_format_2(workspace):
+    return unpacked(2, workspace)
+
+
+@pytest.mark.parametrize("store", ["new_store", "released_store", "store_of_format_2"])
 def test_the_declaration_is_a_stores_information_schema(request, store):
     with request.getfixturevalue(store).session(write=True) as session:
         rows = session.rows("SELECT * FROM information_schema.columns ORDER BY ordinal_position")
@@ -55,9 +64,10 @@ def unit_of(text):
     return None
 
 
-def test_stored_values_are_in_their_declared_units(released_store):
+@pytest.mark.parametrize("version", [1, 2])
+def test_stored_values_are_in_their_declared_units(version, workspace):
     seen = set()
-    with released_store.session() as session:
+    with unpacked(version, workspace).session() as session:
         for name, columns in DECLARED.items():
             rows = session.rows(f"SELECT * FROM {name}")
             for column in columns:
