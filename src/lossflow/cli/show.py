@@ -95,7 +95,8 @@ def _stored_figures(run: Document) -> Iterator[Block]:
         f"calibration {run['calibration_id'] or 'none'}"
     )
     standing = banner(Standing.from_dict(run["standing"]))
-    yield " ".join([f"{standing.label.capitalize()}.", *standing.sentences])
+    yield f"Status: {standing.label}."
+    yield from standing.sentences
     yield _runs_table(standing.runs)
     yield figures_table(results)
     of_engines = gathered({name: result.notes for name, result in results.items()})
