@@ -8,6 +8,7 @@ from typing import Any, Literal
 
 import pandas as pd
 
+from lossflow.frames import TEXT
 from lossflow.reports.formats import printable
 
 Format = Literal["xlsx", "csv", "parquet"]
@@ -24,8 +25,8 @@ def csv_bytes(table: pd.DataFrame) -> bytes:
     import pyarrow as pa
     from pyarrow import csv
 
-    names = _inert(pd.Series(table.columns, dtype="str"))
-    columns = [x if pd.api.types.is_numeric_dtype(x) else _inert(x.astype("str")) for _, x in table.items()]
+    names = _inert(pd.Series(table.columns, dtype=TEXT))
+    columns = [x if pd.api.types.is_numeric_dtype(x) else _inert(x.astype(TEXT)) for _, x in table.items()]
     sink = io.BytesIO()
     sink.write(pd.DataFrame(columns=names).to_csv(index=False, lineterminator="\n").encode())
     rows = pa.table([pa.array(column, from_pandas=True) for column in columns], list(names))

@@ -10,6 +10,7 @@ import pandas as pd
 
 from lossflow.analysis.calculation import Position
 from lossflow.errors import InputError, Problem
+from lossflow.frames import TEXT
 from lossflow.ingest.tables.joining import stacked
 from lossflow.ingest.tables.obligors import loan_weights, prefixed
 from lossflow.ingest.tables.portfolio import value_term
@@ -202,7 +203,7 @@ def _modelled_loans(position: Position, spelling: dict[str, str], own_pds: bool,
         return [spelling.get(name_key(name), name) for name in names]
 
     def labels(names: Sequence[str], codes: Ints) -> pd.Series:
-        return pd.Series(pd.array([*names, ""], dtype="str").take(codes), stated.index)
+        return pd.Series(pd.array([*names, ""], dtype=TEXT).take(codes), stated.index)
 
     loans = stated[[name for name in stated if name in LOAN_COLUMNS or name.startswith((LOADING, STRESSED))]]
     loans = loans.drop(columns="sector", errors="ignore")

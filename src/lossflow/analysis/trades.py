@@ -11,6 +11,7 @@ import pandas as pd
 from lossflow.analysis.calculation import Position
 from lossflow.analysis.lookup import indices_of
 from lossflow.errors import InputError
+from lossflow.frames import TEXT
 from lossflow.ingest.sources.opening import Sources, TableInput
 from lossflow.ingest.tables.deals import read_deal
 from lossflow.ingest.tables.joining import refuse_conflicts, stacked
@@ -55,7 +56,7 @@ class Trade:
         """Some loans as a book of their own. One without a rating keeps that of its obligor's other loans."""
         if "rating" not in self.loans or not self.position.listed_ratings:
             return self.position_of(side)
-        ratings = self.loans["rating"].astype("str")
+        ratings = self.loans["rating"].astype(TEXT)
         obligor, _ = pd.factorize(self.loans["obligor_id"])
         scale = self.position.portfolio.rating_scale
         worst = worst_rated_loans(self.loans, obligor, scale, self.position.listed_ratings)[obligor]

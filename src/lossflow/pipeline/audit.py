@@ -14,6 +14,7 @@ import pandas as pd
 from lossflow.analysis.answers import Answer
 from lossflow.analysis.arguments import public
 from lossflow.errors import InputError
+from lossflow.frames import TEXT
 from lossflow.ingest.sources.opening import Location
 from lossflow.pipeline.loading import open_store
 from lossflow.reports.summaries import Block
@@ -56,7 +57,7 @@ class Verification(Answer):
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each problem."""
-        return pd.DataFrame({"problem": pd.Series(self.problems, dtype="str")})
+        return pd.DataFrame({"problem": pd.Series(self.problems, dtype=TEXT)})
 
     def blocks(self) -> Iterator[Block]:
         yield from self.problems

@@ -10,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from lossflow.frames import TEXT
 from lossflow.ingest.formats.money import CURRENCY
 from lossflow.schemas.inputs import Unit
 
@@ -93,12 +94,12 @@ def is_figure(cell: Any) -> bool:
 
 def as_text(column: pd.Series) -> pd.Series:
     """Cells as a person sees them: the number 7.0 is '7', and a blank is ''."""
-    if column.dtype == "str":
+    if column.dtype == TEXT:
         return column
     if pd.api.types.is_integer_dtype(column.dtype):
-        return column.astype("str").fillna("")
+        return column.astype(TEXT).fillna("")
     codes, values = pd.factorize(column)
-    return pd.Series(pd.array([*map(cell_text, values), ""], dtype="str").take(codes), column.index)
+    return pd.Series(pd.array([*map(cell_text, values), ""], dtype=TEXT).take(codes), column.index)
 
 
 def cell_text(value: Any) -> str:

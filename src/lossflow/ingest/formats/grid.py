@@ -12,6 +12,7 @@ import pandas as pd
 
 from lossflow import notes
 from lossflow.errors import Problem
+from lossflow.frames import TEXT
 from lossflow.ingest.formats.headers import header_key
 from lossflow.ingest.formats.ranges import CellRange
 from lossflow.notes import Note
@@ -68,7 +69,7 @@ def trimmed(column: pd.Series) -> pd.Series:
         return pd.Series([x.strip() or None if isinstance(x, str) else x for x in column], column.index, object)
     if column.dtype != object and not pd.api.types.is_string_dtype(column.dtype):
         return column
-    text = column.astype("str").fillna("").str.strip()
+    text = column.astype(TEXT).fillna("").str.strip()
     if text.str.contains("\xa0", regex=False).any():
         text = text.str.replace("\xa0", " ")
     # ="007" is how exports keep Excel from dropping the zeros.
@@ -77,9 +78,7 @@ def trimmed(column: pd.Series) -> pd.Series:
 
 def filled(cells: pd.DataFrame) -> np.ndarray:
     """Which of the trimmed cells are not blank."""
-    columns = [
-        (column != "" if column.dtype == "str" else column.notna()).to_numpy(bool) for _, column in cells.items()
-    ]
+    columns = [(column != "" if column.dtype == TEXT else column.notna()).to_numpy(bool) for _, column in cells.items()]
     return np.array(columns, dtype=bool).reshape(cells.shape[::-1]).T
 
 

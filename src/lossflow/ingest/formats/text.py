@@ -19,6 +19,7 @@ import pyarrow.csv as arrow_csv
 
 from lossflow import notes
 from lossflow.errors import InputError
+from lossflow.frames import TEXT
 from lossflow.ingest.formats.bounds import Bounds
 from lossflow.ingest.formats.grid import Grid
 from lossflow.ingest.formats.ranges import OPEN, CellRange
@@ -204,7 +205,8 @@ def _read_regular(content: bytes, separator: str, bounds: Bounds) -> pd.DataFram
     # A stray quote swallows the lines after it, and shows as fewer rows than lines.
     if table.num_rows != lines:
         return None
-    return table.to_pandas().set_axis(pd.RangeIndex(1, lines + 1)).set_axis(range(1, width + 1), axis=1)
+    cells = table.to_pandas(types_mapper={pa.large_string(): TEXT}.get)
+    return cells.set_axis(pd.RangeIndex(1, lines + 1)).set_axis(range(1, width + 1), axis=1)
 
 
 def _read_any(content: bytes, separator: str, area: CellRange, bounds: Bounds) -> pd.DataFrame:
@@ -215,7 +217,7 @@ def _read_any(content: bytes, separator: str, area: CellRange, bounds: Bounds) -
     width = max(map(len, rows.values()), default=0)
     padded = [row if len(row) == width else row + [""] * (width - len(row)) for row in rows.values()]
     columns = enumerate(np.array(padded, dtype=object).T, start=area.left)
-    cells = {number: pd.array(column, dtype="str") for number, column in columns if any(column)}
+    cells = {number: pd.array(column, dtype=TEXT) for number, column in columns if any(column)}
     return pd.DataFrame(cells, np.fromiter(rows, np.int64))
 
 

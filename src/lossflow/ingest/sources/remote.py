@@ -7,6 +7,7 @@ from importlib.util import find_spec
 import pandas as pd
 
 from lossflow.errors import InputError
+from lossflow.frames import TEXT
 from lossflow.ingest.sources.secrets import is_url
 from lossflow.schemas.inputs import Limits, Reading
 
@@ -34,4 +35,4 @@ def parquet_bytes(frame: pd.DataFrame) -> bytes:
     mixed = [
         n for n in frame if frame[n].dtype == object and pd.api.types.infer_dtype(frame[n]) not in ("date", "string")
     ]
-    return bytes(frame.astype(dict.fromkeys(mixed, "str")).to_parquet())
+    return bytes(frame.astype(dict.fromkeys(mixed, TEXT)).to_parquet())

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from lossflow.frames import TEXT
 from lossflow.ingest.formats.money import (
     SHARED_SIGNS,
     SIGNS,
@@ -110,7 +111,7 @@ def _currency_by_row(read: LoanTable, of_column: str, is_modelled: Bools) -> tup
 
 def _as_codes(column: pd.Series) -> pd.Series:
     codes, names = pd.factorize(column)
-    return pd.Series(pd.array([currency_code(name) for name in names], dtype="str").take(codes), column.index)
+    return pd.Series(pd.array([currency_code(name) for name in names], dtype=TEXT).take(codes), column.index)
 
 
 def _say_column_is_unused(read: LoanTable, of_column: str, column: pd.Series) -> None:

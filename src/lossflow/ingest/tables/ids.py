@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from lossflow.errors import Problem
+from lossflow.frames import TEXT
 from lossflow.ingest.formats.table import Table, as_text
 from lossflow.notes import Note, reading, warning
 
@@ -29,7 +30,7 @@ def refuse_rounded(table: Table, header: str, *, zeros_are_real: bool, rows: pd.
     lengths = text.str.len()
     remedy = _EXPORT_AGAIN
     rounded = _shortened(text)
-    if rounded.empty and cells.dtype != "str":
+    if rounded.empty and cells.dtype != TEXT:
         rounded = text[_beyond_precision(cells)]
     if rounded.empty and not zeros_are_real and lengths.max() > SPREADSHEET_DIGITS:
         rounded = _padded_with_zeros(text[lengths > SPREADSHEET_DIGITS])

@@ -8,6 +8,7 @@ from dataclasses import replace
 import pandas as pd
 
 from lossflow.errors import InputError, Problem
+from lossflow.frames import TEXT
 from lossflow.ingest.formats.table import Table
 from lossflow.ingest.tables.loan_table import LoanTable
 from lossflow.ingest.tables.obligors import note_conflicts, prefixed
@@ -22,14 +23,14 @@ def stacked(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
     loans = pd.concat(frames, ignore_index=True)
     for name, column in LOAN_COLUMNS.items():
         if column.kind == "text" and name in loans:
-            loans[name] = loans[name].astype("str").fillna("")
+            loans[name] = loans[name].astype(TEXT).fillna("")
     return loans
 
 
 def _with_weights(frame: pd.DataFrame) -> pd.DataFrame:
     if prefixed(frame, WEIGHT) or "sector" not in frame:
         return frame
-    return frame.join(pd.get_dummies(frame["sector"].astype("str"), WEIGHT, "", dtype=float))
+    return frame.join(pd.get_dummies(frame["sector"].astype(TEXT), WEIGHT, "", dtype=float))
 
 
 def refuse_conflicts(loans: pd.DataFrame, settings: PortfolioSettings, name: str) -> None:

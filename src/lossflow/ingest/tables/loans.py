@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
+from lossflow.frames import TEXT
 from lossflow.ingest.formats.headers import find_header, match_headers
 from lossflow.ingest.formats.table import Table
 from lossflow.ingest.tables import columns, currencies, faults, filling
@@ -90,7 +91,7 @@ def _numbers(read: LoanTable, table: Table, kinds: Mapping[str, str]) -> dict[st
         typed[name] = numbers.read(read.headers[name], units.get(key), f"portfolio.units.{key}", dash)  # type: ignore[arg-type]
     read.with_units |= numbers.with_units
     if "ead" in kinds and (signs := numbers.currencies.get(read.headers["ead"])) is not None:
-        typed[currencies.SIGN] = pd.Series(signs, table.cells.index, dtype="str").fillna("")
+        typed[currencies.SIGN] = pd.Series(signs, table.cells.index, dtype=TEXT).fillna("")
     return typed
 
 

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from lossflow.errors import InputError, Problem
+from lossflow.frames import TEXT
 from lossflow.ingest.formats.headers import find_header, header_key, known_headers
 from lossflow.ingest.formats.table import Table, read_table, row_list
 from lossflow.ingest.sources.opening import Sources
@@ -239,6 +240,6 @@ def _join(table: Table, lookup: Lookup, headers: list[str], keys: pd.Series, the
     # Whole numbers would turn into floats beside the blanks of unmatched rows, and long ones lose digits.
     cells = cells.astype({header: object for header in headers if pd.api.types.is_integer_dtype(cells[header].dtype)})
     matched = cells.reindex(rows.to_numpy()).set_axis(keys.index)
-    texts = {header: "" for header in headers if matched[header].dtype == "str"}
+    texts = {header: "" for header in headers if matched[header].dtype == TEXT}
     table.cells = pd.concat([table.cells, matched.fillna(texts)], axis=1)
     return Join(replace(lookup, taken=headers), keys, their_keys, rows)

@@ -11,6 +11,7 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
+from lossflow.frames import TEXT
 from lossflow.ingest.formats.headers import header_key
 from lossflow.ingest.formats.table import Table, read_table
 from lossflow.ingest.sources.opening import Sources, TableInput
@@ -99,7 +100,7 @@ def _clear_placeholders(layout: Layout) -> None:
     if cleared.any():
         for position, header in enumerate(headers):
             column = table.cells[header]
-            table.cells[header] = column.mask(cleared[:, position], "" if column.dtype == "str" else None)
+            table.cells[header] = column.mask(cleared[:, position], "" if column.dtype == TEXT else None)
         table.note("placeholders_as_blank", "Dashes or zeros that fill a triangle or the diagonal are read as blanks.")
 
 

@@ -16,6 +16,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from lossflow.errors import Problem
+from lossflow.frames import TEXT
 from lossflow.ingest.formats.cells import Shown, Unreadable, is_merged
 from lossflow.ingest.formats.headers import header_unit
 from lossflow.ingest.formats.money import CURRENCY, currency_code
@@ -117,7 +118,7 @@ class _Column:
 def _scan(source: pd.Series, decimal: str | None) -> _Column:
     if pd.api.types.is_numeric_dtype(source.dtype) and not pd.api.types.is_bool_dtype(source.dtype):
         return _Column(source, source.to_numpy(np.float64, na_value=np.nan))
-    if source.dtype != "str":
+    if source.dtype != TEXT:
         return _Column(source, None, np.arange(len(source)), [parse_cell(value) for value in source])
     plain = _plain(source) if decimal != "," else None
     if plain is not None:

@@ -12,6 +12,7 @@ import pandas as pd
 from scipy import sparse
 
 from lossflow.errors import InputError
+from lossflow.frames import TEXT
 from lossflow.ingest.formats.headers import header_key
 from lossflow.ingest.formats.table import Table, as_text
 from lossflow.ingest.tables.lookups import Lookup
@@ -104,7 +105,7 @@ class Portfolio:
         owner = np.repeat(np.arange(len(book)), np.diff(weights.indptr))
         ascending = np.argsort(weights.data, kind="stable")
         main[owner[ascending]] = weights.indices[ascending]
-        sectors = pd.array(names, dtype="str").take(main)
+        sectors = pd.array(names, dtype=TEXT).take(main)
         return pd.DataFrame({"obligor_id": self.loans["obligor_id"].array.take(first), "sector": sectors})
 
     def column(self, name: str) -> str:
@@ -137,7 +138,7 @@ class Portfolio:
         if "sector" in columns:
             pieces = _with_specific_risk(self.sector_weights_by_loan()).tocoo()
             loan, part = pieces.row, pieces.data
-            keys["sector"] = pd.array([*book.sectors, SPECIFIC_RISK], dtype="str").take(pieces.col)
+            keys["sector"] = pd.array([*book.sectors, SPECIFIC_RISK], dtype=TEXT).take(pieces.col)
         keys |= {name: as_text(self.loans[name]).array.take(loan) for name in columns if name != "sector"}
         grouped = pd.DataFrame(keys).groupby(columns)
         group = grouped.ngroup().to_numpy()
@@ -199,7 +200,7 @@ class Portfolio:
         if book.rating is None or len(book) == len(self.loans):
             return book
         worst = worst_rated_loans(self.stated_loans, book.loans.obligor, self.rating_scale, listed_ratings)
-        codes = pd.Index(book.ratings).get_indexer(self.loans["rating"].iloc[worst].astype("str"))
+        codes = pd.Index(book.ratings).get_indexer(self.loans["rating"].iloc[worst].astype(TEXT))
         return replace(book, rating=codes.astype(np.int64))
 
     def rejections(self) -> dict[int, str]:

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
+from lossflow.frames import TEXT
 from lossflow.models.core.arrays import Bools, Floats, Ints
 from lossflow.models.core.book import row_with_highest
 from lossflow.models.core.ratings import agency_notch, find_rating, is_default, is_unrated
@@ -23,8 +24,8 @@ def scale_ratings(loans: pd.DataFrame) -> pd.Series:
     """Each loan's notch on the scale. It is finer than `rating` where `rating_map` serves a transition matrix."""
     if SCALE_RATING not in loans:
         return loans["rating"]
-    notches = loans[SCALE_RATING].astype("str").fillna("")
-    return notches.where(notches != "", loans["rating"].astype("str"))
+    notches = loans[SCALE_RATING].astype(TEXT).fillna("")
+    return notches.where(notches != "", loans["rating"].astype(TEXT))
 
 
 def worst_rated_loans(

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from lossflow.errors import InputError, Problem
+from lossflow.frames import TEXT
 from lossflow.ingest.formats.headers import find_header, header_key, known_headers
 from lossflow.ingest.formats.table import Table
 from lossflow.ingest.tables.contents import SUMMARY, holds_numbers, numbers_rows, quoted, rough_numbers
@@ -133,7 +134,7 @@ def choose_period(table: Table, stated: str | None) -> str:
 
 def _inferred_period(table: Table) -> str:
     first, *others = table.headers
-    if is_period(first) and table.reading.header_row is None and holds_numbers(pd.Series(others, dtype="str")):
+    if is_period(first) and table.reading.header_row is None and holds_numbers(pd.Series(others, dtype=TEXT)):
         raise table.refusal_for("has no header: its first row holds data", "Add a row that names the columns")
     candidates = period_columns(table)
     if not candidates:

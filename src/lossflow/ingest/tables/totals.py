@@ -10,6 +10,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from lossflow.frames import TEXT
 from lossflow.ingest.formats.money import amount_unit
 from lossflow.ingest.formats.table import as_text, row_list
 from lossflow.ingest.tables.loan_table import LoanTable
@@ -200,7 +201,7 @@ def _gaps(read: LoanTable, rows: Sequence[int], is_loan: Bools) -> tuple[list[bo
     for header, column in read.table.cells.items():
         if header in (read.headers.get("obligor_id"), read.headers.get("ead")):
             continue
-        is_filled = (column != "" if column.dtype == "str" else column.notna()).to_numpy(bool)
+        is_filled = (column != "" if column.dtype == TEXT else column.notna()).to_numpy(bool)
         of_loans = is_filled[is_loan]
         # A few loans without a PD are faults of their own, and must not hide that a total has none.
         if of_loans.any() and (of_loans.all() or (header in needed and of_loans.mean() > 0.5)):
