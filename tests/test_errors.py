@@ -1,5 +1,9 @@
 """A refusal prints each cause once, and keeps every row for programs."""
 
+import pytest
+from helpers import PARAMS, book
+
+import lossflow
 from lossflow.errors import InputError, Problem
 
 
@@ -19,3 +23,8 @@ def test_a_few_faults_and_those_of_no_row_are_each_named():
     lines = str(InputError([*cells, *keys])).splitlines()
     assert lines[0] == "a.csv, row 2, column 'pd': 'x' is no number. Correct it. Also in row 4."
     assert len(lines) == 2 + len(keys)
+
+
+def test_a_misspelt_key_is_offered_one_of_its_own_section():
+    with pytest.raises(InputError, match="did you mean 'engines'"):
+        lossflow.load(book(1, 0.01), PARAMS, config={"enginse": ["vasicek"]})

@@ -144,3 +144,9 @@ def test_a_book_without_risk_says_only_that(engine):
     frame = book([10.0, 0.0], [1.0, 0.02], rating="BB")
     params = one_sector(0.5, 0.1) | RISKY_LAND | {"migration": books.MIGRATION, "states": [{}]}
     assert [note.code for note in lossflow.calc(frame, params, engine, df=4).warnings] == ["no_risk"]
+
+
+def test_a_migration_section_of_the_settings_that_the_parameters_overrule_is_said():
+    made = books.case(0)
+    twice = made.edited(config={**made.config, "migration": {**made.params["migration"], "duration": 9}})
+    assert "migration_settings_unused" in [note.code for note in twice.load().warnings]

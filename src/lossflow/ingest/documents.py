@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -121,7 +121,7 @@ def validated(model: type[Model], document: Mapping[str, Any], name: str | None)
         for error in failure.errors():
             key = ".".join(str(part) for part in error["loc"] if not re.search(r"[(\[]", str(part)))
             if error["type"] == "extra_forbidden":
-                hint = suggestion(str(error["loc"][-1]), _field_names(model))
+                hint = suggestion(str(error["loc"][-1]), _keys_beside(model, error["loc"]))
                 problems.append(Problem(f"there is no key '{key}'{hint}", "Correct or remove it", name))
             elif error["type"] != "too_short" or not error["input"]:
                 given = f" (it is {error['input']!r})" if isinstance(error["input"], int | float | str) else ""
@@ -130,6 +130,17 @@ def validated(model: type[Model], document: Mapping[str, Any], name: str | None)
                 remedy = "Give it as a fraction: 0.999 for 99.9%" if in_percent else None
                 problems.append(Problem(scrubbed(f"{key}: {message}{given}".removeprefix(": ")), remedy, name))
         raise InputError(dict.fromkeys(problems)) from None
+
+
+def _keys_beside(model: type[BaseModel], path: Sequence[str | int]) -> Collection[str]:
+    """The keys of the section that holds `path`, or of all sections if it lies in a list or a map."""
+    section = model
+    for name in map(str, path[:-1]):
+        inner = section.model_fields[name].default if name in section.model_fields else None
+        if not isinstance(inner, BaseModel):
+            return _field_names(model)
+        section = type(inner)
+    return section.model_fields
 
 
 def _field_names(model: type[BaseModel]) -> set[str]:
@@ -180,6 +191,9 @@ def read_parameters(
             document[key] = read_correlations(table_file(value, folder, name), sources, notes, setting=key)
         elif hasattr(value, "columns"):
             document[key] = {str(column): series.dropna().to_dict() for column, series in document[key].items()}
+    if migration and document.get("migration"):
+        message = "The parameters have a migration section of their own, so that of the settings is not used."
+        notes.append(warning("migration_settings_unused", message))
     if isinstance(section := document.get("migration") or migration, Mapping):
         document["migration"] = _with_transitions(anchored(section, folder), sources, notes, name)
     parameters = validated(Parameters, document, name)
