@@ -67,7 +67,9 @@ def threshold(pd: ArrayLike, df: float = math.inf) -> Floats:
 def _threshold(pd: Floats, df: float) -> Floats:
     if df == math.inf:
         return np.asarray(special.ndtri(pd))
-    return np.where(pd > 0, special.stdtrit(df, pd), -np.inf)
+    quantile = special.stdtrit(df, pd)
+    # At 0 and 1, and far out in the lower tail, scipy gives NaN or +∞ according to its version.
+    return np.where(np.isfinite(quantile), quantile, np.copysign(np.inf, np.subtract(pd, 0.5)))
 
 
 def _checked_pair(
