@@ -6,7 +6,7 @@ import re
 
 UNNAMED = "portfolio"
 _ENDINGS = re.compile(r"(\.\w{2,7})+$")
-_DATE = re.compile(r"[-_ .]*(?<!\d)(19|20)\d\d([-_ .]?(q[1-4]|\d\d([-_ .]?\d\d)?))?(?!\d)", re.IGNORECASE)
+_DATE = re.compile(r"[-_ .]*(?<!\d)(19|20)\d\d([-_ .]?(q[1-4]|\d\d([-_ .]?\d\d)?))?(?!\d)(v\d+$)?", re.IGNORECASE)
 # What people and file managers add to another version of one file. Words that could name a book, such as `new`
 # and `fixed`, are not among them, nor is a bare number: fund_1 and fund_2 are two portfolios.
 _WORDS = "final|draft|restated|restatement|revised|corrected|amended|updated|resubmitted|rerun|copy"
