@@ -2,7 +2,6 @@
 
 import json
 import os
-import shutil
 import stat
 import subprocess
 import sys
@@ -11,7 +10,6 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from filelock import FileLock, Timeout
-from helpers import needs
 from stored import CALIBRATION, RUN, append, contents, decision, store_at, unpack_format_1
 
 import lossflow
@@ -53,13 +51,6 @@ REVIEWS = (
     "backup backup.zip",
 )
 REJECT = "calibration reject latest --reason no"
-
-
-def bound_by_modes():
-    """The start of a command line. Modes bind root only once it has given up the right to override them."""
-    if os.geteuid():
-        return []
-    return [needs(shutil.which("setpriv"), "setpriv"), "--bounding-set=-all", "--inh-caps=-all"]
 
 
 def mode(path):
