@@ -11,6 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from filelock import FileLock, Timeout
 from stored import CALIBRATION, RUN, append, contents, decision, store_at, unpack_format_1
+from unprivileged import bound_by_modes
 
 import lossflow
 from lossflow.pipeline import audit

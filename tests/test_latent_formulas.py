@@ -294,3 +294,8 @@ def test_methods_of_parameters_refuse_a_bad_argument_by_name(bad):
     for name in ("sector_covariance", "latent_covariance", "collateral_factors", "collateral_covariance"):
         with pytest.raises(lossflow.InputError, match=r"^names "):
             getattr(parameters, name)(bad)
+
+
+def test_the_t_threshold_at_the_ends():
+    lowest, tiny, highest = latent.threshold([0, 1e-300, 1], df=10)
+    assert (lowest, tiny < -1e29, highest) == (-np.inf, True, np.inf)

@@ -42,3 +42,7 @@ def test_the_store_knows_earlier_runs_by_todays_names_unless_the_settings_named_
         session.append("run", "all", {"runs": runs, "attempts": attempts})
         found = {row["run_id"]: row["portfolio"] for row in session.rows("SELECT * FROM run_status")}
     assert found == {**{file: name for file, _, name in NAMES}, "named": "book_v2"}
+
+
+def test_a_version_may_follow_the_date_without_a_gap():
+    assert default_name("loans_2026-11-30v2.csv") == "loans"
