@@ -103,6 +103,50 @@ def test_the_total_of_a_tape_without_ids(read):
     assert read("ead,lgd,pd,sector\n10,0.4,0.01,a\n20,0.4,0.01,a\n30,,,\n", **FILLED).loans.ead.tolist() == [10, 20]
 
 
+BY_OBLIGOR = [("x", "1", 100), ("x", "2", 200), ("x", "{0}", 300), ("y", "3", 50), ("y", "{0}", 50)]
+
+
+@pytest.mark.parametrize(
+    ("header", "label", "rates"),
+    [("Product", "Total", "0.4,0.01"), ("Product", "Subtotal", ","), ("loan_id", "", "0.4,0.01")],
+)
+def test_each_obligors_subtotal(read, header, label, rates):
+    rows = [
+        f"{name},{cell.format(label)},{ead},{rates if cell == '{0}' else '0.4,0.01'},a"
+        for name, cell, ead in BY_OBLIGOR
+    ]
+    portfolio = read("\n".join([f"obligor_id,{header},ead,lgd,pd,sector", *rows, "Grand Total,,350,,,"]))
+    assert (portfolio.loans.ead.tolist(), portfolio.warnings) == ([100, 200, 50], ())
+
+
+def test_total_as_a_kind_of_cover_marks_no_row_unless_the_settings_say(read):
+    loans = book([5.0, 7, 9, 30], 0.01, obligor_id="x", cover=["Partial", "Total", "Total", "Partial"])
+    assert (len(read(loans).loans), read(loans).warnings) == (4, ())
+    assert read(loans, totals=["Total"]).loans.ead.tolist() == [5, 30]
+    assert "label_not_found" in codes(read(loans, totals=["Sum"]).readings)
+
+
+@pytest.mark.parametrize(
+    "closing",
+    ["Total,300,0.4,0.01,", "Total,300,,,\nTotal b,200,,,\nTotal a,100,,,", "Total,300,,,\nAverage,100,0.4,0.0125,"],
+)
+def test_what_follows_the_loans_is_no_loan(read, closing):
+    portfolio = read(f"{HEAD}x,60,0.4,0.0125,a\ny,200,0.4,0.0125,b\nz,40,0.4,0.0125,a\n{closing}\n", **FILLED)
+    assert (portfolio.loans.ead.tolist(), portfolio.warnings) == ([60, 200, 40], ())
+
+
+@pytest.mark.parametrize("row", ["Total,305,0.4,0.02,", "Total,300,0.4,0.01,a", "Total corporates,77,,,"])
+def test_a_row_in_doubt_has_one_message_and_is_offered_no_fill(read, row):
+    [message] = refusal(read, f"{HEAD}x,100,0.4,0.0125,a\ny,200,0.4,0.0125,a\n{row}\n").splitlines()
+    assert "portfolio.totals" in message
+
+
+@pytest.mark.parametrize("first", ["sector", "region"])
+def test_an_unlabelled_total_with_rates_in_a_tape_without_ids(read, first):
+    text = f"{first},ead,lgd,pd\na,100,0.5,0.01\na,200,0.5,0.02\na,400,0.5,0.02\n,700,0.5,0.0186\n"
+    assert read(text, fill={"sector": "a"}).loans.ead.sum() == 700
+
+
 def test_a_row_lost_on_the_way_fails_the_reconciliation(read, monkeypatch):
     def lose_a_row(table):
         table.loans = table.loans.iloc[1:]

@@ -40,7 +40,7 @@ def refuse_what_is_no_loan(read: LoanTable) -> None:
     read.complain(
         is_bare_amount, "ead", message, "Complete the loan, or if it is a total, write Total in its first cell"
     )
-    read.no_loans = loans.index[is_heading | is_bare_amount]
+    read.no_loans += loans.index[is_heading | is_bare_amount].tolist()
 
 
 def hold_to_contract(read: LoanTable) -> None:

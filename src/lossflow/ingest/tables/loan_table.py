@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from datetime import date
 from typing import Any
@@ -44,7 +44,7 @@ class LoanTable:
     as_of: date | None = None
     parts: dict[str, list[str]] = field(default_factory=dict)
     with_units: set[str] = field(default_factory=set)
-    no_loans: Collection[int] = ()
+    no_loans: list[int] = field(default_factory=list)
 
     def complain(self, rows: Any, column: str, message: str, remedy: str) -> None:
         self.table.complain(self.loans.index[rows], self.headers.get(column, column), message, remedy)

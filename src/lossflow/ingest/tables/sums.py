@@ -13,6 +13,7 @@ from lossflow.models.core.arrays import Bools, Floats
 SUM_ROUNDING = 1e-3
 # A printed average has at least two digits, and may be weighted a little otherwise.
 AVERAGE_ROUNDING = 0.05
+PRINTED_DECIMALS = 10
 Span = tuple[int, int]
 Rates = Literal["none", "average", "within", "outside"]
 
@@ -73,4 +74,6 @@ def _compare_rate(own: float, rates: Floats, amounts: Floats) -> Rates:
     summaries = [rates.mean(), rates.sum(), rates @ weights / (weights.sum() or 1)]
     if np.isclose(own, summaries, rtol=AVERAGE_ROUNDING, atol=0).any():
         return "average"
-    return "within" if rates.min() <= own <= rates.max() else "outside"
+    decimals = len(np.format_float_positional(own, precision=PRINTED_DECIMALS, trim="-").partition(".")[2])
+    may_be_rounded = abs(own - summaries[-1]) <= 0.5 * 10.0**-decimals
+    return "within" if may_be_rounded or rates.min() <= own <= rates.max() else "outside"
