@@ -22,6 +22,9 @@ UNITS = {
     "EAD ($, USD)": "USD",
     "Exposure (yen)": "JPY",
     "Balance HK$": "HKD",
+    "Balance (US dollars)": "USD",
+    "EAD (EUR thous.)": "EUR k",
+    "EAD (x1000)": "k",
     **dict.fromkeys(["Balance 12m", "EAD M-1", "Encours mars", "Montant débiteur", "EAD ALL", "EAD 31.12.2000"], ""),
 }
 
@@ -104,7 +107,7 @@ def test_a_deals_header_beats_the_units_of_the_book(write):
         deal = write("d.csv", f"id,ead,lgd,{header},sector\ny,100,0.5,{cell},a\n")
         found = lossflow.whatif(position, add=deal, engine="vasicek")
         assert found["change"]["expected_loss"] == approx(1)
-        assert ("deal_in_the_books_units" in codes(found.notes)) == is_warned
+        assert ("deal_in_the_books_units" in codes(found.warnings)) == is_warned
 
 
 def test_other_columns_take_the_unit_of_their_header(read):
@@ -130,3 +133,30 @@ def test_a_percent_sign_in_a_format_leaves_a_plain_number_as_it_is(read, tmp_pat
     workbook.save(tmp_path / "book.xlsx")
     portfolio = read(tmp_path / "book.xlsx")
     assert (portfolio.loans.pd.tolist(), portfolio.numbers("unemployment").tolist()) == ([0.02], [5.5])
+
+
+def test_currencies_under_a_strange_header_are_not_added_in_silence(cli, read, write):
+    loans = tape("ead", 100, 16_000, Währung=["EUR", "JPY"])
+    assert codes(read(loans, **YEN).warnings) == ["currencies_added_up"]
+    assert read(loans, columns={"currency": "Währung"}, **YEN).loans.ead.tolist() == [100, 100]
+    assert read(loans, amounts_converted=True).warnings == ()
+    drafted = cli("init", "--from", write("book.csv", loans), "--json").json
+    assert ["portfolio", "fx_rates"] in [item["key"] for item in drafted["advice"]]
+
+
+def test_scales_and_currencies_that_are_easily_lost(read):
+    assert read(tape("EAD (JPY)", 160), amount_unit="k", **YEN).summary().ead == 1
+    assert codes(read(tape("EAD (JPY 100m)", 160)).warnings) == ["scale_unknown"]
+    assert "amounts in GBX need" in refusal(read, tape("ead", 1, 2, ccy=["GBP", "GBp"]), currency="GBP")
+
+
+@pytest.mark.parametrize(
+    ("held", "deal", "given", "code"),
+    [
+        (tape("ead", 1, ccy="EUR"), tape("ead", 1, ccy="JPY"), {"amounts_converted": True}, "amounts_converted"),
+        (tape("EAD (JPY)", 1), tape("ead", 1), {}, "deal_unit_assumed"),
+    ],
+)
+def test_a_deal_whose_currency_is_in_doubt_is_a_warning(held, deal, given, code):
+    position = lossflow.load(held, PARAMS, config={"portfolio": YEN | given})
+    assert code in codes(lossflow.whatif(position, add=deal.assign(obligor_id="new"), engine="vasicek").warnings)

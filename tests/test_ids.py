@@ -18,11 +18,12 @@ def with_ids(ids, column="obligor_id"):
     [
         ["4.71101E+11"] * 99 + ["4.71102E+11"],
         ["A7", "1,2346E+17"],
+        ["A7", "########"],
         np.array([2.0**53, 2.0**54]),
         np.array([20_000_001, 20_000_002], dtype=np.float32),
         ["471100000000001000", "471100000000001000", "471100000000002000"],
     ],
-    ids=["exponent", "comma", "double", "single", "zeros"],
+    ids=["exponent", "comma", "hashes", "double", "single", "zeros"],
 )
 def test_rounded_ids_are_one_fault_that_no_quarantine_takes(read, ids, column):
     [message] = refusal(read, with_ids(ids, column), quarantine=0.9).splitlines()

@@ -72,11 +72,16 @@ def test_a_joined_column_never_replaces_the_loans_own(joined):
     second = "Customer,customer id,pd,sector,LGD,currency,exposure\nx,1,0.01,a,0.9,JPY,7\ny,1,0.02,a,0.9,USD,7\n"
     portfolio = joined(second)
     assert portfolio.loans[["obligor_id", "ead", "lgd"]].iloc[2].tolist() == ["y", 400, 0.5]
-    assert codes(portfolio.warnings) == ["joined_column_unused"]
+    assert codes(portfolio.warnings) == ["joined_column_unused", "currencies_added_up"]
     taking = {"take": ["pd", "sector", "LGD"]}
     assert "portfolio.ignore" in refusal(joined, second, join=taking)
     assert joined(second, join=taking, ignore=["lgd"]).loans.lgd.tolist() == [0.9] * 3
-    assert "each would count its whole amount" in refusal(joined, second, columns={"ead": "exposure"})
+    assert "would count twice" in refusal(joined, second, columns={"ead": "exposure"})
+
+
+def test_an_amount_that_stands_twice_under_one_key(joined):
+    loans = "Customer,lgd,pd,sector\nx,0.5,0.01,a\n"
+    assert "a second one not at all" in refusal(joined, "Customer,Due\nx,5\nx,5\n", loans, columns={"ead": "Due"})
 
 
 def test_a_key_that_is_missing_or_rounded(joined):

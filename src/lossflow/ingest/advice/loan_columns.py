@@ -11,7 +11,7 @@ import pandas as pd
 
 from lossflow.ingest.advice import Advice
 from lossflow.ingest.formats.headers import header_key, header_unit, match_headers
-from lossflow.ingest.formats.money import amount_unit
+from lossflow.ingest.formats.money import amount_unit, is_currency
 from lossflow.ingest.formats.table import Table
 from lossflow.ingest.tables.contents import holds_numbers, quoted, rough_numbers
 from lossflow.ingest.tables.periods import parse_moment
@@ -23,6 +23,7 @@ from lossflow.schemas.loans import LOAN_COLUMNS
 SAMPLE_ROWS = 2000
 # Words of headers, from the most telling. They go further than the reader's aliases, for the user sees each guess.
 WORDS = {
+    "currency": ("curr|ccy|währung|waehrung|devise|valuta|moneda",),
     "ead": (
         r"ead\b|exposure|exposition",
         "outstanding|balance|market value|carrying|book value|saldo|encours|obligo\\b|inanspruchnahme|buchwert",
@@ -78,6 +79,8 @@ class Column:
     def could_be(self, name: str) -> bool:
         if name == "ead":
             return self.is_numeric and not header_unit(self.header) and not _NO_EXPOSURE.search(self.words)
+        if name == "currency":
+            return bool(self.values) and all(map(is_currency, self.values))
         if name == "as_of":
             return bool(self.values) and all(map(parse_moment, self.values))
         if name == "obligor_id":
@@ -106,7 +109,13 @@ def advise_columns(columns: dict[str, Column], joined: Collection[str], known_se
             found[name] = advice
     weights = _weights([column for column in free("sector") if column.is_numeric])
     stand_ins = {"recovery": "lgd", "lgd": "recovery", "rating": "pd"}
-    by_content = {"sector": _naming(known_sectors), "rating": _is_rated, "ead": _is_money, "obligor_id": _names_rows}
+    by_content = {
+        "sector": _naming(known_sectors),
+        "rating": _is_rated,
+        "ead": _is_money,
+        "obligor_id": _names_rows,
+        "currency": lambda _: "It holds codes of currencies.",
+    }
     for name in WORDS:
         if name in found or stand_ins.get(name) in found or (name == "sector" and weights):
             continue

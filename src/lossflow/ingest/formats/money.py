@@ -22,7 +22,8 @@ COMMON_CURRENCIES = _COMMON.split()
 OTHER_CURRENCIES = _OTHERS.split()
 SIGNS = {"€": "EUR", "£": "GBP", "US$": "USD", "$": "$", "¥": "¥", "₹": "INR", "zł": "PLN", "Fr.": "CHF", "kr": "KR"}
 WORDS = {"euro": "EUR", "euros": "EUR", "yen": "JPY", "sterling": "GBP", "dollar": "$", "dollars": "$", "rmb": "CNY"}
-DOLLARS = {"a$": "AUD", "c$": "CAD", "hk$": "HKD", "nz$": "NZD", "r$": "BRL", "s$": "SGD"}
+DOLLARS = {"us dollar": "USD", "us dollars": "USD", "canadian dollars": "CAD", "australian dollars": "AUD"}
+DOLLARS |= {"a$": "AUD", "c$": "CAD", "hk$": "HKD", "nz$": "NZD", "r$": "BRL", "s$": "SGD"}
 # Signs that several currencies share.
 SHARED_SIGNS = {
     "$": ("USD", "CAD", "AUD", "NZD", "SGD", "HKD", "MXN", "ARS", "CLP", "COP"),
@@ -35,8 +36,12 @@ SIZES = {"": 1.0, "k": 1e3, "m": 1e6, "bn": 1e9}
 _SCALE_WORDS = {
     "bn": "bn|bln|mrd|mld|billions?|milliarden?|milliards?",
     "m": "m|mn|mm|mio|mil|mill|mln|millions?|millionen|millones|milioni|1?[ ,.']?000[ ,.']?000s?",
-    "k": "k|1?[ ,.']?000s?|thousands?|ths|thsd|tsd|tausend|milliers|miles|migliaia",
+    "k": "k|x?1?[ ,.']?000s?|thousands?|thous|ths|thsd|tsd|tausend|milliers|miles|migliaia",
 }
+_OTHER_SCALES = re.compile(
+    r"(?i)(?<![^\W_])(100? ?(k|m|mn|bn|thousands?|millions?)|x ?100?"
+    r"|10\^\d+|lakhs?|crores?|cents|pence|hundreds)(?![^\W_])"
+)
 # As in TEUR, kCHF, MSEK, EURm and USDbn.
 _PREFIXES = {"t": "k", "k": "k", "m": "m", "mio": "m", "mrd": "bn"}
 # Not all currencies: `mars` is no million pesos.
@@ -71,7 +76,18 @@ class AmountUnit:
 
 
 def currency_code(name: str) -> str:
-    return _NAMES.get(name.lower(), name.upper())
+    # Market data writes pence as GBp.
+    return "GBX" if name == "GBp" else _NAMES.get(name.lower(), name.upper())
+
+
+def is_currency(text: str) -> bool:
+    return text.upper() in COMMON_CURRENCIES or text in OTHER_CURRENCIES or text in SIGNS
+
+
+def unknown_scale(header: str) -> str | None:
+    """The words of a header that give a scale other than thousands, millions and billions."""
+    found = _OTHER_SCALES.search(header)
+    return found[0] if found else None
 
 
 def may_be_the_same(first: str, second: str) -> bool:

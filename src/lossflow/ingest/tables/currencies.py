@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -13,7 +15,9 @@ from lossflow.ingest.formats.money import (
     amount_unit,
     currencies_named,
     currency_code,
+    is_currency,
     may_be_the_same,
+    unknown_scale,
 )
 from lossflow.ingest.formats.table import as_text, row_list
 from lossflow.ingest.tables.loan_table import LoanTable
@@ -21,6 +25,7 @@ from lossflow.models.core.arrays import Bools, Floats
 
 # The currency that each cell of `ead` carries, kept among the loans until they are converted.
 SIGN = "currency_sign"
+CELLS_TRIED = 50
 
 
 def fx_rates(read: LoanTable) -> dict[str, float]:
@@ -64,13 +69,23 @@ def _unit_of_column(read: LoanTable) -> AmountUnit:
     """From the setting, or else from the header."""
     settings = read.settings
     own_codes = [*settings.fx_rates, *filter(None, [settings.currency])]
+    header = read.headers.get("ead", "")
     if settings.amount_unit is not None:
         unit = amount_unit(settings.amount_unit, own_codes)
         if settings.amount_unit and not unit.is_stated:
             message = f"portfolio.amount_unit is '{settings.amount_unit}', which names no currency or scale"
             raise read.table.refusal_for(message, "Write it as EUR, EUR k, USD m or m")
-        return unit
-    header = read.headers.get("ead", "")
+        # A scale alone leaves the header's currency as it is.
+        return (
+            replace(unit, currency=amount_unit(header, own_codes).currency)
+            if unit.scale and not unit.currency
+            else unit
+        )
+    if words := unknown_scale(header):
+        message = (
+            f"The header '{header}' says '{words}', which is no scale known here, so its amounts count as they stand."
+        )
+        read.warn("scale_unknown", f"{message} Give them in units, thousands, millions or billions.")
     unit = amount_unit(header, own_codes)
     named = currencies_named(header, own_codes)
     if len(named) > 1 and settings.currency:
@@ -95,7 +110,11 @@ def _currency_by_row(read: LoanTable, of_column: str, is_modelled: Bools) -> tup
         filled = as_text(pd.Series([settings.fill["currency"]]))[0]
         column = pd.Series(filled, loans.index) if column is None else column.mask(column == "", filled)
     is_chosen = "currency" in settings.columns and settings.amount_unit is None
+    if column is None and not of_column and signs is None and not settings.amounts_converted:
+        _say_what_looks_like_currencies(read, is_modelled)
     if settings.amounts_converted:
+        if column is not None and not of_column:
+            _say_amounts_are_converted(read, column[is_modelled])
         column = None
     elif column is not None and of_column and not is_chosen:
         _say_column_is_unused(read, of_column, column[is_modelled])
@@ -112,6 +131,32 @@ def _currency_by_row(read: LoanTable, of_column: str, is_modelled: Bools) -> tup
 def _as_codes(column: pd.Series) -> pd.Series:
     codes, names = pd.factorize(column)
     return pd.Series(pd.array([currency_code(name) for name in names], dtype=TEXT).take(codes), column.index)
+
+
+def _say_what_looks_like_currencies(read: LoanTable, is_modelled: Bools) -> None:
+    """Amounts in several currencies must not be added in silence, though only a setting can say that they are."""
+    own = currency_code(read.settings.currency or "")
+    for header in (header for header in read.table.headers if header not in read.headers.values()):
+        first = as_text(read.table.cells[header].head(CELLS_TRIED))
+        if not all(map(is_currency, first[first != ""])) or (first == "").all():
+            continue
+        names = [name for name in read.table.text(header)[is_modelled].unique() if is_currency(name)]
+        if len({*map(currency_code, names), own} - {""}) > 1:
+            read.warn(
+                "currencies_added_up",
+                f"'{header}' holds {', '.join(sorted(names))}, and the amounts are added as they stand. If it gives "
+                "their currency, name it in portfolio.columns.currency; if not, set portfolio.amounts_converted.",
+            )
+
+
+def _say_amounts_are_converted(read: LoanTable, column: pd.Series) -> None:
+    own = currency_code(read.settings.currency or "")
+    if others := sorted({*map(currency_code, column.unique())} - {"", own}):
+        message = f"Amounts of loans in {', '.join(others)} count as converted already, by portfolio.amounts_converted."
+        if read.role == "portfolio":
+            read.table.note("amounts_converted", message)
+        else:
+            read.warn("amounts_converted", f"{message} If the deal's are not, put their currency in its header.")
 
 
 def _say_column_is_unused(read: LoanTable, of_column: str, column: pd.Series) -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from lossflow.errors import InputError
 from lossflow.ingest.formats.headers import find_header, header_unit, known_headers, match_headers
-from lossflow.ingest.formats.money import AmountUnit, may_be_the_same
+from lossflow.ingest.formats.money import AmountUnit, amount_unit, may_be_the_same
 from lossflow.ingest.formats.table import Table, read_table
 from lossflow.ingest.sources.opening import Sources, TableInput
 from lossflow.ingest.tables.columns import named_singly
@@ -72,10 +72,11 @@ def _with_its_units(table: Table, settings: PortfolioSettings, book: Portfolio) 
         is_other = header is not None and header != book.headers.get(name)
         if not (is_other and header_unit(header or "")):
             units[name] = unit
-        if is_other and name in units and unit != "fraction":
+        if header is not None and name in units and unit != "fraction":
             message = f"'{header}' is read in {unit.replace('_', ' ')}, as portfolio.units.{name} says of the book."
+            say = warning if is_other else reading
             table.readings.append(
-                warning("deal_in_the_books_units", f"{message} A unit in its header would overrule that.")
+                say("deal_in_the_books_units", f"{message} A unit in its header would overrule that.")
             )
     return settings.changed(units=units)
 
@@ -89,7 +90,9 @@ def _in_the_books_unit(deal: Portfolio, read: LoanTable, book: Portfolio) -> Por
         message = f"The deal is in {read.unit.currency}, and the book names no currency, so it is taken to be the same."
         notes.append(warning("deal_currency_assumed", f"{message} Else set portfolio.currency and portfolio.fx_rates."))
     if not stated.is_stated and unit.is_stated:
-        notes.append(reading("deal_unit_assumed", f"The deal's header names no unit, so its amounts count in {unit}."))
+        book_header = amount_unit(book.headers.get("ead", "")).currency
+        say = warning if book_header and not may_be_the_same(book_header, unit.currency) else reading
+        notes.append(say("deal_unit_assumed", f"The deal's header names no unit, so its amounts count in {unit}."))
     elif stated.scale != unit.scale:
         if not unit.is_stated:
             remedy = "Give the book's currency and scale as portfolio.amount_unit, such as EUR or EUR k"

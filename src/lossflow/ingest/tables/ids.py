@@ -30,6 +30,9 @@ def refuse_rounded(table: Table, header: str, *, zeros_are_real: bool, rows: pd.
     lengths = text.str.len()
     remedy = _EXPORT_AGAIN
     rounded = _shortened(text)
+    if rounded.empty:
+        # What a column that is too narrow shows, and then saves.
+        rounded = text[text.str.startswith("###")]
     if rounded.empty and cells.dtype != TEXT:
         rounded = text[_beyond_precision(cells)]
     if rounded.empty and not zeros_are_real and lengths.max() > SPREADSHEET_DIGITS:

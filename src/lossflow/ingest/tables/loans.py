@@ -147,9 +147,9 @@ def _check_ids_and_joins(read: LoanTable) -> None:
     for join in read.joins:
         read.table.problems += join.conflicts(read.loans)
         read.table.readings += join.notes(read.loans, read.role)
-        if read.headers.get("ead") in join.headers and join.shares_rows(read.loans):
-            message = "several loans share a key, and each would count its whole amount"
-            read.complain_of_column("ead", message, "Join amounts by a key that each loan has to itself")
+        if read.headers.get("ead") in join.headers and join.repeats_a_key(read.loans):
+            message = "a key repeats, so an amount would count twice, or a second one not at all"
+            read.complain_of_column("ead", message, "Join amounts by a key that stands once in each table")
 
 
 def _maturities_in_years(read: LoanTable) -> None:

@@ -60,9 +60,10 @@ class Join:
     def headers(self) -> list[str]:
         return list(self.lookup.taken)
 
-    def shares_rows(self, loans: pd.DataFrame) -> bool:
-        rows = self.rows.loc[loans.index]
-        return bool(rows[rows > 0].duplicated().any())
+    def repeats_a_key(self, loans: pd.DataFrame) -> bool:
+        """Whether some key of these loans stands twice, in either table."""
+        keys = self.keys.loc[loans.index][self.rows.loc[loans.index] > 0]
+        return bool(keys.duplicated().any() or self.their_keys[self.their_keys.duplicated()].isin(keys).any())
 
     def notes(self, loans: pd.DataFrame, role: str) -> Iterator[Note]:
         """What matched and what did not, among the rows that are loans."""
@@ -71,7 +72,7 @@ class Join:
         taken = ", ".join(f"'{header}'" for header in self.headers)
         message = f"Joined from {self.name} to {int((~is_unmatched).sum()):,} of {len(keys):,} loans: {taken}."
         yield reading("table_joined", message)
-        unused = self.their_keys[~self.their_keys.isin(keys.unique()) & (self.their_keys != "")]
+        unused = self.their_keys[~self.their_keys.isin(self.keys.unique()) & (self.their_keys != "")]
         if is_unmatched.any():
             hints = (f" {hint}." for hint in map(self._near_miss, sorted(keys[is_unmatched].unique())) if hint)
             exposure = wording.about(loans["ead"][is_unmatched].sum())
