@@ -57,7 +57,7 @@ def refusal(read, lines, **settings):
 
 def offered(message):
     """The setting that a message offers."""
-    name, value = re.search(r"set `(\w+)` to ([\w:]+)", message).groups()
+    name, value = re.search(r"set `(\w+)` to ([\w:+]+)", message).groups()
     return {name: int(value) if value.isdigit() else value}
 
 
@@ -112,8 +112,66 @@ def test_a_table_under_the_loans_is_set_aside(read):
 def test_a_table_under_that_could_hold_loans_needs_the_range(read, other):
     lines = [HEAD, *LOANS, "", *other]
     setting = offered(refusal(read, lines))
-    assert setting == {"cell_range": "A1:E4"}
+    assert setting == {"cell_range": "A1:E+"}
     assert read(lines, **setting).summary().ead == 700
+
+
+SUMMARY = ["", "Summary by sector", "Sector,Exposure,LGD,PD,Count", "S,700,0.5,0.0186,3"]
+NEW_LOAN = "D,900,0.5,0.02,S"
+
+
+@pytest.mark.parametrize(
+    ("loans", "ead"),
+    [(LOANS, 700), ([*LOANS, NEW_LOAN], 1600), (LOANS[:1], 100), ([*LOANS, "", NEW_LOAN, "", HEAD, "E,1,1,0,S"], 1601)],
+)
+def test_the_offered_range_follows_a_table_that_changes(read, loans, ead):
+    portfolio = read([HEAD, *loans, *SUMMARY], **offered(refusal(read, [HEAD, *LOANS, *SUMMARY])))
+    assert (portfolio.summary().ead, portfolio.warnings) == (ead, ())
+    assert f"rows {len(loans) + 3} to {len(loans) + 5}" in codes(portfolio)["range_ends_at_table"]
+
+
+def test_a_loan_under_the_next_table_is_named(read):
+    [warning] = read([HEAD, *LOANS, *SUMMARY, NEW_LOAN], cell_range="A1:E+").warnings
+    assert (warning.code, "row 9." in str(warning)) == ("records_in_next_table", True)
+
+
+def test_a_loan_directly_under_a_closed_range_is_named(read):
+    lines = [HEAD, *LOANS, NEW_LOAN, *SUMMARY]
+    [warning] = read(lines, cell_range="A1:E4").warnings
+    assert "Row 5, which starts with 'D'" in str(warning)
+    assert read(lines, **offered(str(warning))).summary().expected_loss == pytest.approx(17.5)
+    assert read(lines, cell_range="A1:E5").warnings == ()
+    assert read([HEAD, *LOANS, *SUMMARY[2:]], cell_range="A1:E4").warnings == ()
+
+
+IN_YEN = HEAD.replace("ead", "ead (JPY)")
+
+
+@pytest.mark.parametrize("cell_range", [None, "A1:E", "A1:E20"])
+@pytest.mark.parametrize(
+    "second",
+    [
+        ["", IN_YEN],
+        [IN_YEN],
+        ["", "Tokyo", IN_YEN],
+        ["obligor_id,ead,pd,lgd,sector"],
+        [HEAD, ",JPY,,,"],
+        ["", "Kunde,Betrag,Quote,Rate,Branche"],
+    ],
+    ids="|".join,
+)
+def test_no_quarantine_takes_a_second_header(read, second, cell_range):
+    lines = [HEAD, *LOANS, *second, NEW_LOAN]
+    with pytest.raises(lossflow.InputError, match="second table, whose header in row") as caught:
+        read(lines, quarantine=0.9, cell_range=cell_range)
+    [problem] = caught.value.problems
+    assert problem.row is None
+    assert read(lines, **offered(str(problem))).summary().ead == 700
+
+
+def test_the_same_header_and_a_bad_loan_start_no_second_table(read):
+    assert read([HEAD, *LOANS, "", HEAD.upper().replace("_", " "), NEW_LOAN]).summary().ead == 1600
+    assert read([HEAD, *LOANS, "", "X,n/a,n/a,n/a,S", NEW_LOAN], quarantine=0.5).summary().ead == 1600
 
 
 def test_a_fault_among_loans_under_a_subheading_is_not_blamed_on_another_table(read):

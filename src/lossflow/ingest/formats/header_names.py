@@ -67,16 +67,21 @@ def with_merged_rows(grid: Grid, row: int, known: Collection[str]) -> Header:
     return Header(rows, {column: _name(stack, lowest[stack[-1].text] > 1, known) for column, stack in stacks.items()})
 
 
-def with_row_of_units(grid: Grid, header: Header) -> Header:
-    """A row under the header that has no figure and names no record, but says `EUR`, `%` or `-` over the figures."""
-    row = header.rows.stop
+def units_in_row(grid: Grid, row: int) -> dict[int, str] | None:
+    """A row of units has no figure and names no record, but says `EUR`, `%` or `-` over the figures."""
     cells = row_cells(grid.cells, row)
     record = row_cells(grid.cells, row + 1)
     said = {column: cell_text(cell) for column, cell in cells.items() if cell_text(cell).strip("-–[]()")}
     if not cells or any(is_figure(cells[column]) or not is_figure(record.get(column)) for column in said):
-        return header
+        return None
     units = {column: _units(text) for column, text in said.items()}
-    if not record or (said and not any(units.values())):
+    return None if not record or (said and not any(units.values())) else units
+
+
+def with_row_of_units(grid: Grid, header: Header) -> Header:
+    row = header.rows.stop
+    units = units_in_row(grid, row)
+    if units is None:
         return header
     grid.note("units_row_read", f"Row {row} holds the units of the columns.")
     names = {column: _with_units(name, units.get(column, "")) for column, name in header.names.items()}

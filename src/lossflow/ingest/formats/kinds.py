@@ -36,7 +36,8 @@ def read_content(
     content: bytes, reading: Reading, bounds: Bounds, known: Collection[str], readings: list[Note]
 ) -> Grid | pd.DataFrame:
     """A grid, or a frame if the file names its own columns. How it was unpacked is added to `readings`."""
-    area = wanted_range(reading.cell_range, bounds.name)
+    # The row under a range shows whether the table has outgrown it.
+    area = wanted_range(reading.cell_range, bounds.name).with_next_row()
     packed = unpacked(content, bounds, readings)
     chunks = packed or partial(in_chunks, content)
     head = next(chunks(), b"")

@@ -24,7 +24,8 @@ from lossflow.ingest.formats.grid import (
 from lossflow.ingest.formats.header_names import Header
 from lossflow.ingest.formats.header_rows import find_header
 from lossflow.ingest.formats.neighbours import Neighbours
-from lossflow.ingest.formats.ranges import OPEN, wanted_range
+from lossflow.ingest.formats.ranges import OPEN, CellRange, ends_at_next_table, wanted_range
+from lossflow.ingest.formats.second_headers import later_headers
 from lossflow.schemas.inputs import Reading
 
 _NOTE = re.compile(r"(?i)[#*©(\[`]|(source|notes?|generated|printed|exported|created|confidential|page|end of)\b")
@@ -45,7 +46,8 @@ class Body(NamedTuple):
 def find_body(grid: Grid, reading: Reading, known: Collection[str], has_header: bool) -> Body:
     """What is set aside is said among the grid's readings."""
     columns = {number: trimmed(column) for number, column in grid.cells.items()}
-    cells = grid.cells = without_blank_rows(pd.DataFrame(columns, grid.cells.index, copy=False))
+    cells = without_blank_rows(pd.DataFrame(columns, grid.cells.index, copy=False))
+    cells = grid.cells = _inside_range(grid, cells, wanted_range(reading.cell_range, grid.name))
     if cells.empty:
         return Body(pd.DataFrame(), [], [])
     header = find_header(grid, reading, known, has_header)
@@ -55,8 +57,9 @@ def find_body(grid: Grid, reading: Reading, known: Collection[str], has_header: 
     body = cells.iloc[cells.index.searchsorted(header.rows.stop) :]
     repeats = _repeats_of_header(cells, body, header)
     body = with_merges_filled(grid, body, repeats)
-    body = _without_surroundings(grid, body, header, reading, known)
-    if repeats := [row for row in repeats if row in body.index]:
+    later = later_headers(grid, body.drop(index=repeats) if repeats else body, header, known)
+    body = _without_surroundings(grid, body, header, reading, known, later.other)
+    if repeats := [row for row in sorted(repeats + later.repeats) if row in body.index]:
         body = body.drop(index=repeats)
         grid.note("repeated_header_skipped", f"Skipped as a repeat of the header: {row_list(repeats)}.")
     numbers, problems = _columns_in_use(body, header, grid.separator)
@@ -66,6 +69,24 @@ def find_body(grid: Grid, reading: Reading, known: Collection[str], has_header: 
         table = with_scales_settled(grid, table)
         note_the_unseen(grid, table, numbers)
     return Body(table, [" ".join(map(cell_text, row_cells(cells, row).values())) for row in titles], problems)
+
+
+def _inside_range(grid: Grid, cells: pd.DataFrame, area: CellRange) -> pd.DataFrame:
+    """Take off the row that was read under a closed range. A record there shows that the table has grown."""
+    if cells.empty or cells.index[-1] <= area.bottom:
+        return cells
+    inside = cells.iloc[:-1]
+    under = row_cells(cells, cells.index[-1])
+    last = row_cells(inside, inside.index[-1]) if len(inside) else {}
+    is_a_heading = any(map(is_figure, last.values())) and not any(map(is_figure, under.values()))
+    if last and not is_a_heading:
+        start = cell_text(next(iter(under.values())))
+        grid.warn(
+            "record_under_range",
+            f"Row {cells.index[-1]}, which starts with '{start}', lies directly under the range {area}, and is not "
+            f"read. If the table has grown, set `cell_range` to {area.to_next_table}.",
+        )
+    return inside
 
 
 def _repeats_of_header(cells: pd.DataFrame, body: pd.DataFrame, header: Header) -> list[int]:
@@ -80,15 +101,20 @@ def _repeats_of_header(cells: pd.DataFrame, body: pd.DataFrame, header: Header) 
 
 
 def _without_surroundings(
-    grid: Grid, body: pd.DataFrame, header: Header, reading: Reading, known: Collection[str]
+    grid: Grid, body: pd.DataFrame, header: Header, reading: Reading, known: Collection[str], second_header: int | None
 ) -> pd.DataFrame:
     """Whatever `cell_range` says is not inferred: it always names the columns, and may name the last row."""
-    if wanted_range(reading.cell_range, grid.name).bottom != OPEN:
-        return body
     neighbours = Neighbours(grid, header, known, reading)
+    if wanted_range(reading.cell_range, grid.name).bottom != OPEN:
+        neighbours.refuse_second_table(body, second_header)
+        return body
     body = _without_footer(grid, body, header)
     table = body if reading.cell_range else neighbours.without_tables_beside(body)
-    table = neighbours.without_table_below(table)
+    if ends_at_next_table(reading.cell_range):
+        table = neighbours.until_next_table(table, second_header)
+    else:
+        neighbours.refuse_second_table(table, second_header)
+        table = neighbours.without_table_below(table)
     # The table's own footer shows only once its neighbours are gone.
     return table if table is body else _without_footer(grid, table, header)
 

@@ -12,12 +12,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lossflow.errors import Problem
+from lossflow.errors import InputError, Problem
 from lossflow.ingest.formats.cells import cell_text, is_figure
-from lossflow.ingest.formats.grid import SURE_MATCHES, Doubt, Grid, filled, row_cells, without_blank_rows
-from lossflow.ingest.formats.header_names import Header
+from lossflow.ingest.formats.grid import (
+    SURE_MATCHES,
+    Doubt,
+    Grid,
+    filled,
+    name_list,
+    row_cells,
+    row_list,
+    without_blank_rows,
+)
+from lossflow.ingest.formats.header_names import Header, row_names
 from lossflow.ingest.formats.headers import header_key
 from lossflow.ingest.formats.ranges import OPEN, CellRange, column_letters
+from lossflow.ingest.formats.second_headers import repeats_header, start_of_block
 from lossflow.schemas.inputs import Reading
 
 # Columns of a portfolio that are known by how their header starts.
@@ -83,6 +93,55 @@ class Neighbours:
             )
 
     def without_table_below(self, body: pd.DataFrame) -> pd.DataFrame:
+        if (top := self._header_below(body)) is None:
+            return body
+        start = start_of_block(body, top)
+        if self._holds_no_records(body.loc[top:], row_cells(body, body.index[0])):
+            self.grid.note("table_below_skipped", f"Skipped as another table: rows {start} to {body.index[-1]}.")
+            return body.loc[: start - 1]
+        problem = Problem("seems to start another table", self._remedy_for_table_below(body), row=top)
+        self.grid.doubts.append(Doubt(body.loc[start:].index, problem))
+        return body
+
+    def refuse_second_table(self, body: pd.DataFrame, header_row: int | None) -> None:
+        """The refusal names no row as its place, for a quarantine would take the header and leave its records."""
+        if header_row is not None and header_row in body.index:
+            names = name_list(row_names(body, header_row).values())
+            raise InputError(
+                f"has a second table, whose header in row {header_row} differs from the first: {names}",
+                self._remedy_for_table_below(body),
+                source=self.grid.name,
+            )
+
+    def until_next_table(self, body: pd.DataFrame, second_header: int | None) -> pd.DataFrame:
+        """A blank row alone ends nothing, so that no record is lost to a gap."""
+        tops = [row for row in (self._header_below(body), second_header) if row is not None and row in body.index]
+        if not tops:
+            return body
+        start = start_of_block(body, min(tops))
+        table = body.loc[: start - 1]
+        message = f"`cell_range` ends at the next table, so rows {start} to {body.index[-1]} are not read."
+        self.grid.note("range_ends_at_table", message)
+        if len(table) and len(alike := self._like_the_first_record(table, body.loc[start:])):
+            message = f"What looks like records lies in another table, and is not read: {row_list(alike)}."
+            self.grid.warn("records_in_next_table", f"{message} If they belong to the first, move them into it.")
+        return table
+
+    def _like_the_first_record(self, table: pd.DataFrame, below: pd.DataFrame) -> pd.Index:
+        record = row_cells(table, table.index[0])
+        columns = [column for column in record if column in self.known_columns or not self._is_sure]
+        figures = below[columns].astype(object).map(is_figure).to_numpy(bool)
+        is_alike = filled(below[columns]) & (figures == [is_figure(record[column]) for column in columns])
+        return below.index[is_alike.all(axis=1)]
+
+    def _remedy_for_table_below(self, body: pd.DataFrame) -> str:
+        area = CellRange(self.header.rows.start, min(body.columns), OPEN, max(body.columns))
+        return (
+            f"To leave that table out, set `cell_range` to {area.to_next_table}; "
+            "if it holds records, put them under the first header, in its order and units"
+        )
+
+    def _header_below(self, body: pd.DataFrame) -> int | None:
         """Another table starts after a blank row, with names where the first has figures."""
         rows = body.index.to_numpy()
         gaps = np.flatnonzero(np.diff(rows) > 1) + 1
@@ -90,24 +149,13 @@ class Neighbours:
         for start in gaps[-MOST_GAPS:]:
             # It may have a caption.
             top = start + (len(row_cells(body, rows[start])) == 1)
-            if top + 1 >= len(rows) or not self._is_another_header(row_cells(body, rows[top]), first):
-                continue
-            if self._holds_no_records(body.iloc[top:], first):
-                self.grid.note("table_below_skipped", f"Skipped as another table: rows {rows[start]} to {rows[-1]}.")
-                return body.iloc[:start]
-            area = CellRange(self.header.rows.start, min(body.columns), rows[start - 1], max(body.columns))
-            problem = Problem(
-                "seems to start another table",
-                f"If it does, set `cell_range` to {area}; if records follow, put them under the first header",
-                row=int(rows[top]),
-            )
-            self.grid.doubts.append(Doubt(rows[start:], problem))
-            break
-        return body
+            if top + 1 < len(rows) and self._is_another_header(row_cells(body, rows[top]), first):
+                return int(rows[top])
+        return None
 
     def _is_another_header(self, cells: dict[int, object], record: dict[int, object]) -> bool:
         names = {column: cell_text(cell) for column, cell in cells.items()}
-        if len(names) < 2 or names == self.header.names or any(map(is_figure, cells.values())):
+        if len(names) < 2 or any(map(is_figure, cells.values())) or repeats_header(self.grid, names, self.header):
             return False
         return any(is_figure(record.get(column)) for column in cells)
 

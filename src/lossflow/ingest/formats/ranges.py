@@ -10,7 +10,7 @@ from typing import NamedTuple
 from lossflow.errors import InputError
 
 OPEN = sys.maxsize
-_RANGE = re.compile(r"([A-Z]{1,3})([1-9]\d{0,9})?:([A-Z]{1,3})([1-9]\d{0,9})?")
+_RANGE = re.compile(r"([A-Z]{1,3})([1-9]\d{0,9})?:([A-Z]{1,3})(?:([1-9]\d{0,9})|\+)?")
 
 
 class CellRange(NamedTuple):
@@ -24,6 +24,14 @@ class CellRange(NamedTuple):
     def __str__(self) -> str:
         bottom = "" if self.bottom == OPEN else self.bottom
         return f"{column_letters(self.left)}{self.top}:{column_letters(self.right)}{bottom}"
+
+    @property
+    def to_next_table(self) -> str:
+        """The setting for a table that starts as this range does, and ends wherever another starts under it."""
+        return f"{self._replace(bottom=OPEN)}+"
+
+    def with_next_row(self) -> CellRange:
+        return self if self.bottom == OPEN else self._replace(bottom=self.bottom + 1)
 
 
 @cache
@@ -46,6 +54,10 @@ def parse_range(text: str) -> CellRange | None:
     left, top, right, bottom = found.groups()
     area = CellRange(int(top or 1), column_number(left), int(bottom or OPEN), column_number(right))
     return area if area.top <= area.bottom and area.left <= area.right else None
+
+
+def ends_at_next_table(setting: str | None) -> bool:
+    return (setting or "").rstrip().endswith("+")
 
 
 def wanted_range(setting: str | None, name: str) -> CellRange:
