@@ -154,11 +154,22 @@ def test_an_amount_shown_in_thousands_ends_in_the_unit_of_its_header(read, kind)
         ("EAD", [(2.5, '0.0"m"'), (300, '0"k"')], [2_500_000, 300_000]),
         ("EAD", [(2.5, '0.0"m"'), (3, '0.0"m"')], [2.5, 3]),
         ("EAD (k)", [(number, '[>=1000]0.0,"K";0') for number in (2500, 300)], [2500, 300]),
+        ("EAD (m)", [(number, "[>=1000000]0.0,,;0.000,,") for number in (1_500_000, 300_000)], [1.5, 0.3]),
+        ("EAD (m)", [(number, '[=0]"-";0.0,,;@') for number in (1_500_000, 0)], [1.5, 0]),
+        ("EAD (m)", [(number, '[>=1000000]0.0,,"m";0,"k"') for number in (1_500_000, 300_000)], [1.5, 0.3]),
+        ("EAD", [(number, '[>=1000000]0.0,,"m";0,"k"') for number in (1_500_000, 300_000)], [1_500_000, 300_000]),
     ],
 )
 def test_scales_that_a_format_spells_out(read, header, cells, amounts):
     rows = [[f"o{place}", Formatted(*cell), 0.5, 0.01, "S"] for place, cell in enumerate(cells)]
     assert read("xlsx", Page([["obligor_id", header, *HEADER[2:]], *rows])).loans.ead.tolist() == approx(amounts)
+
+
+def test_a_format_that_scales_only_some_sizes_is_questioned_under_a_scale(read):
+    row = ["A", Formatted(1_500_000, "[>=1000000]0.0,,;0"), *A[2:]]
+    [warning] = read("xlsx", Page([["obligor_id", "EAD (EUR m)", *HEADER[2:]], row])).warnings
+    assert (warning.code, "1,500,000 EUR m" in str(warning)) == ("scale_of_format_in_doubt", True)
+    assert read("xlsx", Page([HEADER, row])).warnings == ()
 
 
 @every_kind
@@ -244,6 +255,12 @@ def test_a_refusal_of_the_wrong_sheet_names_the_others(read):
 
 
 @with_html
+def test_a_loan_directly_under_the_range_of_a_sheet_is_named(read, kind):
+    portfolio = read(kind, Page([HEADER, A, B]), cell_range="A1:E2")
+    assert (portfolio.summary().ead, [note.code for note in portfolio.warnings]) == (100, ["record_under_range"])
+
+
+@with_html
 def test_a_cell_range_on_a_sheet(read, kind):
     page = Page([HEADER, B, [], [None, *HEADER, "pd"], [7, *A, 0.9], [None, "Other", "table"]])
     assert read(kind, page, cell_range="B4:F5").loans.ead.to_dict() == {5: 100}
@@ -322,6 +339,34 @@ def test_a_web_page_of_several_tables(read, encoding, head):
     portfolio = read(PAGE.format(head).encode(encoding))
     assert portfolio.loans[HEADER[:2]].to_numpy().tolist() == [["Müller & Söhne", 1000.5], ["007", 200]]
     assert {"html_read", "titles_skipped", "footer_skipped"} <= set(codes(portfolio))
+
+
+def page_with_amount(markup):
+    return f"<table><tr><th>{'<th>'.join(HEADER)}<tr><td>Fund 1<br>2020<td>{markup}<td>.5<td>.02<td>S</table>".encode()
+
+
+@pytest.mark.parametrize(
+    "markup",
+    [
+        "100<sup>1</sup>",
+        "100<sub>1</sub>",
+        "100<br>200",
+        "100 <br> -",
+        "<p>100</p><p>200</p>",
+        "<ul><li>100<li>200</ul>",
+        "<del>100</del>200",
+        '<span style="display:none">100</span>200',
+    ],
+)
+def test_markup_makes_no_number_of_two(read, markup):
+    assert "row 2, column 'ead'" in refusal(read, page_with_amount(markup), fill={"ead": 1})
+
+
+@pytest.mark.parametrize(
+    "markup", ["100 200", "<b>100</b>200", "<p>100200</p><br>", "100200<br>EUR", "100200<sup></sup>"]
+)
+def test_markup_round_one_number_changes_nothing(read, markup):
+    assert read(page_with_amount(markup)).loans[HEADER[:2]].to_numpy().tolist() == [["Fund 1 2020", 100_200]]
 
 
 def test_what_only_looks_like_a_workbook(read):

@@ -1,4 +1,4 @@
-"""Reads a sheet's cells as its user sees them, merged and scaled, and says what the user does not see."""
+"""Reads a sheet's cells as its user sees them, merged, and says what the user does not see."""
 
 from __future__ import annotations
 
@@ -10,8 +10,6 @@ import pandas as pd
 
 from lossflow.ingest.formats.cells import MergedText, Shown, Unreadable
 from lossflow.ingest.formats.grid import Grid, name_list, row_list
-from lossflow.ingest.formats.money import amount_unit
-from lossflow.ingest.formats.number_formats import Scaled
 
 
 def with_merges_filled(grid: Grid, body: pd.DataFrame, headers: Collection[int]) -> pd.DataFrame:
@@ -54,32 +52,6 @@ def _from_above(cell: Any) -> Any:
     number = copy.copy(cell) if isinstance(cell, Shown) else Shown(cell)
     number.merged = True
     return number
-
-
-def with_scales_settled(grid: Grid, cells: pd.DataFrame) -> pd.DataFrame:
-    """A format such as `#,##0,` shows thousands. Amounts must end in the unit that their header names."""
-    for header, column in cells.items():
-        if column.dtype == object and any(isinstance(cell, Scaled) for cell in column):
-            cells = cells.assign(**{header: pd.Series(_settled(grid, header, list(column)), cells.index, object)})
-    return cells
-
-
-def _settled(grid: Grid, header: str, cells: list[Any]) -> list[Any]:
-    unit = amount_unit(header)
-    # What a stored 1 is worth by the word beside it: 1,500 shown as `1.5 m` is stored in thousands.
-    stored_units = {cell.word / cell.divisor for cell in cells if isinstance(cell, Scaled) and cell.word}
-    if not unit.scale and len(stored_units) < 2:
-        example = next(cell for cell in cells if isinstance(cell, Scaled))
-        message = f"The format of '{header}' shows a scale that its header does not name, so numbers are read as stored"
-        grid.note("scale_of_format_ignored", f"{message}, such as {example:,.15g}.")
-        return cells
-    grid.note("scale_of_format_applied", f"'{header}' is read as its format shows it, and not as it is stored.")
-    return [_as_shown(cell, unit.size) if isinstance(cell, Scaled) else cell for cell in cells]
-
-
-def _as_shown(cell: Scaled, unit: float) -> Shown:
-    worth = cell.word / unit if cell.word else 1
-    return Shown(cell * worth / cell.divisor, cell.unit, cell.currency, cell.merged)
 
 
 def note_the_unseen(grid: Grid, cells: pd.DataFrame, numbers: list[int]) -> None:

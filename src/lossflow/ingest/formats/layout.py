@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from lossflow.errors import Problem
-from lossflow.ingest.formats.appearance import note_the_unseen, with_merges_filled, with_scales_settled
+from lossflow.ingest.formats.appearance import note_the_unseen, with_merges_filled
 from lossflow.ingest.formats.cells import Unreadable, as_text, cell_text, is_figure
 from lossflow.ingest.formats.grid import (
     Grid,
@@ -25,6 +25,7 @@ from lossflow.ingest.formats.header_names import Header
 from lossflow.ingest.formats.header_rows import find_header
 from lossflow.ingest.formats.neighbours import Neighbours
 from lossflow.ingest.formats.ranges import OPEN, CellRange, ends_at_next_table, wanted_range
+from lossflow.ingest.formats.scaling import with_scales_settled
 from lossflow.ingest.formats.second_headers import later_headers
 from lossflow.schemas.inputs import Reading
 

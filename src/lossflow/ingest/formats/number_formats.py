@@ -8,7 +8,7 @@ from __future__ import annotations
 import operator
 import re
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
@@ -34,11 +34,15 @@ _COMPARISONS = {
 
 
 class Scaled(Shown):
-    """A number that is shown divided by `divisor`, or with a word such as `k`, which stands for `word`."""
+    """A number that is shown divided by `divisor`, or with a word such as `k`, which stands for `word`.
 
-    __slots__ = ("divisor", "word")
+    A format `abbreviates` if it scales some sizes and not others, as in 900 and 1.2k.
+    """
+
+    __slots__ = ("abbreviates", "divisor", "word")
     divisor: float
     word: float | None
+    abbreviates: bool
 
 
 @dataclass(frozen=True)
@@ -52,11 +56,13 @@ class Section:
     word: float | None = None
     zeros: int = 0
     condition: Callable[[float], bool] | None = None
+    shows_amounts: bool = True
 
 
 @dataclass(frozen=True)
 class NumberFormat:
     sections: tuple[Section, ...]
+    abbreviates: bool = False
 
     def cell(self, number: float, from_1904: bool = False) -> Any:
         """The cell that holds this number. `from_1904` is the calendar of old Macintosh workbooks."""
@@ -67,6 +73,7 @@ class NumberFormat:
             scaled = Scaled(number, section.unit, section.currency)
             scaled.divisor = section.divisor
             scaled.word = section.word
+            scaled.abbreviates = self.abbreviates
             return scaled
         if section.unit or section.currency:
             return Shown(number, section.unit, section.currency)
@@ -99,8 +106,10 @@ def number_format(code: str) -> NumberFormat:
     if sections[0].condition is None:
         # The further sections only dress negative numbers, zeros and text.
         return NumberFormat((sections[0],))
-    # A scale that changes with the size, as in 900, 1.2k and 3.4m, only abbreviates.
-    return NumberFormat((*(replace(section, divisor=1, word=None) for section in sections), Section()))
+    # Sizes that a lone condition leaves over are shown plainly.
+    shown = [section for section in sections if section.shows_amounts] + [Section()] * (len(sections) == 1)
+    has_one_scale = len({(section.divisor, section.word) for section in shown}) < 2
+    return NumberFormat((*sections, Section()), not has_one_scale and not all(section.word for section in shown))
 
 
 def _section(tokens: list[re.Match[str]]) -> Section:
@@ -108,10 +117,12 @@ def _section(tokens: list[re.Match[str]]) -> Section:
     pattern = ""
     literal = ""
     condition = None
+    is_for_zero = False
     for token in tokens:
         bracket = token["bracket"] or ""
         if found := _CONDITION.fullmatch(bracket):
             condition = _condition(found[1], float(found[2]))
+            is_for_zero = found[1] == "=" and float(found[2]) == 0
         elif bracket.startswith("$"):
             literal += f" {bracket[1:].partition('-')[0]} "
         elif re.fullmatch("h+|m+|s+", bracket, re.IGNORECASE):
@@ -133,6 +144,7 @@ def _section(tokens: list[re.Match[str]]) -> Section:
         word=money.size if money.scale else None,
         zeros=len(pattern) if re.fullmatch("00+", pattern) and not literal.strip() else 0,
         condition=condition,
+        shows_amounts=not is_for_zero and bool(re.search("[0#?]|general", pattern, re.IGNORECASE)),
     )
 
 

@@ -15,6 +15,7 @@ from lossflow.ingest.formats.frames import frame_cells
 from lossflow.ingest.formats.grid import Doubt, row_list
 from lossflow.ingest.formats.kinds import read_content
 from lossflow.ingest.formats.layout import find_body
+from lossflow.ingest.formats.scaling import settle_scale
 from lossflow.ingest.sources.controls import Controls, find_controls
 from lossflow.ingest.sources.limits import too_large
 from lossflow.ingest.sources.opening import Sources, TableInput
@@ -59,6 +60,14 @@ class Table:
 
     def text(self, header: str) -> pd.Series:
         return as_text(self.cells[header])
+
+    def rescale(self, header: str, unit: str, setting: str) -> None:
+        """Call where a setting gives a column's unit in place of its header, for that decides on a scaling format."""
+        by_header = settle_scale(self.cells[header], header, header, "its header")
+        by_setting = settle_scale(self.cells[header], header, unit, setting)
+        if by_header is not None and by_setting is not None:
+            self.cells = self.cells.assign(**{header: by_setting.cells})
+            self.readings[:] = [*(note for note in self.readings if note != by_header.note), by_setting.note]
 
     def complain(self, rows: Iterable[int], column: str | None, message: str, remedy: str | None) -> None:
         self.problems += [Problem(message, remedy, self.name, int(row), column) for row in rows]

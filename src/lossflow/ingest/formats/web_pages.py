@@ -14,7 +14,7 @@ from itertools import chain
 from lossflow import notes
 from lossflow.errors import InputError
 from lossflow.ingest.formats.bounds import MOST_COLUMNS
-from lossflow.ingest.formats.cells import error_value
+from lossflow.ingest.formats.cells import Unreadable, error_value, is_figure
 from lossflow.ingest.formats.grid import Grid
 from lossflow.ingest.formats.sheet import Sheet
 from lossflow.ingest.formats.text import WINDOWS_1252, marked_encoding
@@ -23,7 +23,16 @@ _CHARSET = re.compile(rb"<(?:meta[^>]*charset|\?xml[^>]*encoding)=[\"']?([\w-]+)
 _HIDDEN = re.compile(r"display\s*:\s*none", re.IGNORECASE)
 _ERROR = re.compile(r"#(N/A|NAME\?|(DIV/0|NULL|NUM|REF|VALUE)!)")
 # Outside a table, each of these makes a row of one cell: a title or a footer.
-_BLOCKS = {"p", "div", "br", "caption", "h1", "h2", "h3", "h4", "h5", "h6", "body"}
+_BLOCKS = {"p", "div", "br", "caption", "h1", "h2", "h3", "h4", "h5", "h6", "body", "li", "dt", "dd", "hr", "pre"}
+_STRUCK = {"del", "s", "strike"}
+# Raised or lowered digits may be a footnote, a power or cents. They are kept so, and then make no number.
+_SHIFTED = {
+    "sup": str.maketrans("0123456789+-()", "⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻⁽⁾"),
+    "sub": str.maketrans("0123456789+-()", "₀₁₂₃₄₅₆₇₈₉₊₋₍₎"),
+}
+# Unicode's line separator. A plain space would not do, for it may mark thousands.
+_BREAK = "\u2028"
+_FIGURES_APART = re.compile(rf"[-−–—\d.,'%][^\S{_BREAK}]*{_BREAK}\s*[-−–—\d.,']")
 _NOT_SHOWN = {"script", "style", "title", "xml"}
 # The largest span that the HTML standard allows. A rowspan of 0 reaches to the end of the table.
 _MOST_ROWS_SPANNED = 65_534
@@ -86,6 +95,8 @@ class _Page(HTMLParser):
         self.depth = 0
         self.is_shown = True
         self.text: list[str] = []
+        self.shift: dict[int, int] = {}
+        self.tags_apart: set[str] = set()
         self.row = 1
         self.in_row = False
         self.row_is_hidden = False
@@ -116,6 +127,11 @@ class _Page(HTMLParser):
             self.is_shown = False
         elif tag in _BLOCKS:
             self._break_line()
+        elif tag in _SHIFTED:
+            self.shift = _SHIFTED[tag]
+        elif tag in _STRUCK or _is_hidden(dict(attrs)):
+            self.tags_apart.add(tag)
+            self.text.append(_BREAK)
 
     def handle_endtag(self, tag: str) -> None:
         if tag in ("td", "th"):
@@ -131,20 +147,26 @@ class _Page(HTMLParser):
             self.is_shown = True
         elif tag in _BLOCKS:
             self._break_line()
+        elif tag in _SHIFTED:
+            self.shift = {}
+        elif tag in self.tags_apart:
+            self.text.append(_BREAK)
 
     def handle_data(self, data: str) -> None:
         if self.is_shown:
-            self.text.append(data)
+            self.text.append(data.translate(self.shift) if self.shift else data)
 
     def _break_line(self) -> None:
         if self.in_row:
-            self.text.append(" ")
+            self.text.append(_BREAK)
         else:
             self.end_row()
 
     def _take_text(self) -> str:
-        text = " ".join("".join(self.text).split())
+        text = "".join(self.text).strip()
         self.text.clear()
+        self.shift = {}
+        self.tags_apart.clear()
         return text
 
     def _end_cell(self) -> None:
@@ -156,7 +178,7 @@ class _Page(HTMLParser):
         columns = min(_span(self.cell.get("colspan")) or 1, MOST_COLUMNS)
         self.sheet.bounds.check(1, self.column)
         if text := self._take_text():
-            self.cells[self.column] = error_value(text) if _ERROR.fullmatch(text) else text
+            self.cells[self.column] = _cell_value(text)
             self.sheet.add_merge(self.row, self.column, rows, columns)
             if _is_hidden(self.cell) and (span := range(self.column, self.column + 1)) not in self.sheet.hidden_spans:
                 self.sheet.hidden_spans.append(span)
@@ -168,7 +190,7 @@ class _Page(HTMLParser):
     def end_row(self) -> None:
         self._end_cell()
         if (loose := self._take_text()) and not self.in_row:
-            self.cells[1] = loose
+            self.cells[1] = " ".join(loose.split())
         if self.in_row or self.cells:
             self.sheet.add_row(self.row, self.cells, self.row_is_hidden)
             self.row += 1
@@ -184,6 +206,15 @@ class _Page(HTMLParser):
         merges[self.first_merge :] = [m._replace(bottom=min(m.bottom, last)) for m in merges[self.first_merge :]]
         self.first_merge = len(merges)
         self.covered.clear()
+
+
+def _cell_value(lines: str) -> str | Unreadable:
+    text = " ".join(lines.split())
+    # A date may have its time on a second line.
+    if _BREAK in lines and _FIGURES_APART.search(lines) and is_figure(text) and ":" not in text:
+        parts = " / ".join(" ".join(line.split()) for line in lines.split(_BREAK) if line.strip())
+        return Unreadable(parts, f"holds several figures, {parts}", "Leave one figure in each cell")
+    return error_value(text) if _ERROR.fullmatch(text) else text
 
 
 def _span(text: str | None) -> int:
