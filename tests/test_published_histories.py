@@ -81,6 +81,10 @@ PUBLISHED = {
     "counts of one sector": (lines("year,defaults,obligors", "{y},{d},200"), {}, "sector_from_file_name"),
     "thousands": (lines("year,sector,defaults,obligors ('000)", "{y},a,{d},0.2"), {}, "counts_scaled"),
     "rates beside counts": (lines("year,sector,defaults,obligors,rate", "{y},a,{d},200,{p}"), {}, "rates_from_counts"),
+    "a column of units": (lines("year,sector,default_rate,unit", "{y},a,{p},percent"), {}, "unit_by_column"),
+    "a code of units": (lines("KEY,TIME_PERIOD,OBS_VALUE,UNIT_MEASURE", "a,{y},{p},PC"), {}, "unit_by_column"),
+    "units in a wide table": (lines("year,a,in", "{y},{p},%"), {}, "unit_by_column"),
+    "units beside years across": ("Series,Unit,2001,2002,2003\na,Percent,1,2,4\n", {}, "unit_by_column"),
     "an unused column": (lines("year,sector,rate,recovery", "{y},a,{r},0.4"), {}, "columns_not_used"),
 }
 
@@ -394,3 +398,36 @@ def test_a_driver_in_percent_signs_says_so_and_may_not_mix(write):
     assert (series.values.u.tolist(), codes(series)) == ([0.05, 0.06], ["percent_as_fractions"])
     with pytest.raises(lossflow.InputError, match=r"row 3.*one way"):
         read_series(TableFile(path=str(write("m.csv", "year,u\n2001,5%\n2002,6\n"))), "macro", Sources())
+
+
+UNITS = "year,sector,default_rate,unit\n2001,a,0.5,percent\n2002,a,0.9,\n"
+
+
+def test_a_column_of_units_holds_for_small_rates_too(history):
+    assert history(UNITS).rates["a"].tolist() == approx([0.005, 0.009])
+    assert history(UNITS, unit="fraction").rates["a"].tolist() == [0.5, 0.9]
+    assert "unit_in_doubt" in codes(history("year,sector,rate,unit\n2001,a,0.05,XYZ\n"), "warning")
+    assert "unit_in_doubt" in codes(history(UNITS.replace("default_rate", "default_rate (bp)")), "warning")
+
+
+@pytest.mark.parametrize("unit", ["bp", "fraction", ""])
+def test_series_in_different_units_are_not_read_in_one(history, unit):
+    text = f"{UNITS}2001,b,0.5,{unit}\n"
+    with pytest.raises(lossflow.InputError, match=r"not in one unit.*history\.sectors"):
+        history(text)
+    assert history(text, sectors=["a"]).rates["a"].tolist() == approx([0.005, 0.009])
+
+
+def test_a_bare_series_beside_one_in_percent_is_questioned(history):
+    text = "Year,A (%),B\n2001,1,0.5\n2002,2.5,0.7\n"
+    [warning] = [note for note in history(text).readings if note.weight == "warning"]
+    assert "'B' names no unit" in str(warning)
+    assert history(text.replace("B", "B (%)")).rates["B"].tolist() == approx([0.005, 0.007])
+    assert codes(history(text.replace("B", "RR")), "warning") == []
+    assert "fractions_beside_units" in codes(history(text.replace("0.", "0.0")))
+
+
+@pytest.mark.parametrize("second", ["year,b,a", "year,a (%),b (%)"])
+def test_a_second_header_of_a_history_is_no_subheading(history, second):
+    with pytest.raises(lossflow.InputError, match="second table, whose header in row 3"):
+        history(f"year,a,b\n2001,0.01,0.02\n{second}\n2002,0.02,0.01\n")

@@ -259,6 +259,21 @@ def test_a_scale_as_published(read, text, code):
     assert code in codes
 
 
+@pytest.mark.parametrize(
+    ("text", "is_questioned"),
+    [
+        *((f"Rating,{name}\n{SCALE}", True) for name in ("5-year PD", "PD (5 years)", "pd_3y", "Lifetime PD")),
+        *((f"Rating,{name}\n{SCALE}", False) for name in ("PD", "1-year PD", "PD 12m", "Cumulative 1y PD")),
+        (f"Five-year default rates\nRating,PD\n{SCALE}", True),
+        (f"Five-year averages\nRating,One-year PD\n{SCALE}", False),
+        ("Rating,AA,BBB,B\n5-year PD,0.01,0.03,0.2\n", True),
+    ],
+)
+def test_a_scale_of_another_horizon_is_questioned(read, text, is_questioned):
+    scale, codes = read(read_rating_scale, text)
+    assert (scale, "scale_horizon" in codes) == (approx(PDS), is_questioned)
+
+
 BANDS = "Class,Low,Mid,High\nAA,0,0.01,0.02\nBBB,0.02,0.03,0.1\nB,0.1,0.2,0.3\n"
 
 

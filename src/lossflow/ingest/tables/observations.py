@@ -18,6 +18,7 @@ from lossflow.ingest.tables.history_forms import COUNTS, is_long, known_columns,
 from lossflow.ingest.tables.rates import Observations, warn_of_unit
 from lossflow.ingest.tables.series import ONE_BLOCK, Series
 from lossflow.ingest.tables.timeline import Timeline, choose_period, read_timeline, skip_other_rows, upright
+from lossflow.ingest.tables.unit_columns import find_unit_column
 from lossflow.models.core.names import name_key
 from lossflow.notes import warning
 from lossflow.schemas.inputs import HistorySettings
@@ -65,8 +66,10 @@ def is_listed(name: str, settings: HistorySettings) -> bool:
 
 
 def _is_wanted(name: str, settings: HistorySettings) -> bool:
-    if not settings.sectors or is_listed(name, settings):
-        return True
+    return not settings.sectors or is_listed(name, settings) or _may_be_recoveries(name, settings)
+
+
+def _may_be_recoveries(name: str, settings: HistorySettings) -> bool:
     if not settings.recovery:
         return header_key(name) in RECOVERY_HEADERS
     return not set(map(name_key, settings.recovery.values())).isdisjoint(map(name_key, (name, renamed(name, settings))))
@@ -74,7 +77,7 @@ def _is_wanted(name: str, settings: HistorySettings) -> bool:
 
 def observe(table: Table, settings: HistorySettings) -> Found:
     """What is wrong with the table as a whole is raised."""
-    is_turned = upright(table, settings.columns.get("sector"))
+    is_turned = upright(table, settings.columns.get("sector"), with_units=settings.unit is None)
     period = choose_period(table, None if is_turned else settings.columns.get("period"))
     described = skip_other_rows(table, period)
     unmatched: list[Problem] = []
@@ -129,8 +132,11 @@ def _wide(table: Table, settings: HistorySettings, period: str, counts: list[str
         if name in headers:
             table.problems.append(Problem("two columns have this name", "Rename one, or remove it", column=name))
     table.refuse_if_faulty()
-    observations = Observations(table, dict.fromkeys(headers, "default_rate"), settings.unit, described)
+    unused = [header for header in series if header not in headers]
+    unit_column = find_unit_column(table, unused, pd.Series(0, table.cells.index))
+    observations = Observations(table, dict.fromkeys(headers, "default_rate"), settings.unit, described, unit_column)
     rates = _read(observations, table.cells.index, [table.text(header) for header in left_out])
+    observations.question_bare_series(rates[[header for header in headers if not _may_be_recoveries(header, settings)]])
     repeats = _repeat_faults(table, timeline, None, ONE_BLOCK)
     faults = [_placed(table, problem, timeline) for problem in table.problems]
     observed = [
@@ -153,8 +159,6 @@ def _series(frame: pd.DataFrame, timeline: Timeline) -> Series:
 def _long(
     table: Table, settings: HistorySettings, period: str, columns: dict[str, str], described: dict[str, str]
 ) -> Found:
-    if others := [header for header in table.headers if header not in (period, *columns.values())]:
-        table.note("columns_not_used", f"The table is in the long form. Not used: {quoted(others)}.")
     names = _sector_names(table, columns)
     is_wanted = names.map({name: name == "" or _is_wanted(name, settings) for name in names.unique()}).astype(bool)
     left_out = list(names[~is_wanted].unique())
@@ -164,7 +168,11 @@ def _long(
     timeline = read_timeline(replace(table, cells=table.cells[is_wanted]), period)
     counted = _is_counted(table, settings, columns, timeline)
     used = COUNTS if counted else [name for name in ("default_rate", "obligors") if name in columns]
-    observations = Observations(table, {columns[name]: name for name in used}, settings.unit, described)
+    others = [header for header in table.headers if header not in (period, *columns.values())]
+    unit_column = None if counted or settings.unit else find_unit_column(table, others, names)
+    if unused := [header for header in others if unit_column is None or header != unit_column.header]:
+        table.note("columns_not_used", f"The table is in the long form. Not used: {quoted(unused)}.")
+    observations = Observations(table, {columns[name]: name for name in used}, settings.unit, described, unit_column)
     cells = _read(observations, names.index, [] if counted else [table.text(columns["default_rate"])[~is_wanted]])
     frame = _rates_and_sizes(table, cells, columns, counted)
     table.complain(names.index[names == ""], columns.get("sector"), "the sector is blank", "Fill it in")

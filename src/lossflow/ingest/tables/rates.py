@@ -15,6 +15,7 @@ from lossflow.ingest.formats.table import Table
 from lossflow.ingest.tables.cohorts import SCALE_WORDS
 from lossflow.ingest.tables.contents import holds_counts, numbers_in, quoted, title_unit
 from lossflow.ingest.tables.numbers import DIVISOR, Numbers
+from lossflow.ingest.tables.unit_columns import UnitColumn
 from lossflow.notes import warning
 from lossflow.schemas.history import LOWEST_RATE, OBSERVATION_COLUMNS
 from lossflow.schemas.inputs import Unit
@@ -31,12 +32,19 @@ class Observations:
     unit concerns every year, and goes to `unit_problems`.
     """
 
-    def __init__(self, table: Table, roles: Mapping[str, str], unit: Unit | None, described: Mapping[str, str]) -> None:
+    def __init__(
+        self,
+        table: Table,
+        roles: Mapping[str, str],
+        unit: Unit | None,
+        described: Mapping[str, str],
+        unit_column: UnitColumn | None = None,
+    ) -> None:
         self.table = table
         self.roles = roles
         self.rate_headers = [header for header, role in roles.items() if role == "default_rate"]
         self.unit_problems: list[Problem] = []
-        self.units = dict.fromkeys(roles, unit) if unit else self._units_beside(described)
+        self.units = dict.fromkeys(roles, unit) if unit else self._units_beside(described, unit_column)
         self.unitless = [header for header in self.rate_headers if not self._has_unit(header)]
 
     def read(self, rows: pd.Index) -> pd.DataFrame:
@@ -50,19 +58,33 @@ class Observations:
             if header not in self.rate_headers and (scale := amount_unit(header).scale):
                 cells[header] *= SIZES[scale]
                 table.note("counts_scaled", f"In {SCALE_WORDS[scale]}, by the header: '{header}'.")
-        self._question_unit(cells)
+        if not self.unit_problems:
+            self._question_unit(cells)
         for breach in breaches(cells, {header: OBSERVATION_COLUMNS[role] for header, role in self.roles.items()}):
             table.complain([breach.row], breach.column, *self._fault(breach.column, breach.value))
             cells.loc[breach.row, breach.column] = np.nan
         return cells
+
+    def question_bare_series(self, rates: pd.DataFrame) -> None:
+        """Beside series that state a unit, one without may lack it by a slip. `rates` are without recoveries."""
+        bare = [header for header in self.unitless if header in rates]
+        if not bare or len(self.unitless) == len(self.rate_headers):
+            return
+        message = f"Read as fractions, though other series state a unit: {quoted(bare)}."
+        self.table.note("fractions_beside_units", message)
+        for header in bare:
+            if (mean := rates[header].mean()) > HIGH_DEFAULT_RATE:
+                message = f"'{header}' names no unit, unlike other series, and as fractions it averages {mean:.0%}."
+                remedy = "If it is in percent, end its header with (%)."
+                self.table.readings.append(warning("unit_in_doubt", f"{message} {remedy}"))
 
     def _has_unit(self, header: str) -> bool:
         if self.units.get(header) or header_unit(header):
             return True
         return has_signs(self.table, header)
 
-    def _units_beside(self, described: Mapping[str, str]) -> dict[str, Unit | None]:
-        """From a row of units under the header, or from a title. A title may be about more than the bare numbers."""
+    def _units_beside(self, described: Mapping[str, str], column: UnitColumn | None) -> dict[str, Unit | None]:
+        """From a column or a row of units, or from a title. A title may be about more than the bare numbers."""
         table = self.table
         bare = [header for header in self.rate_headers if not header_unit(header) and not has_signs(table, header)]
         in_title = title_unit(table.titles)
@@ -70,7 +92,7 @@ class Observations:
             any(re.match(r"(?i)\W*units?\b", title) and title_unit([title]) for title in table.titles)
             or any(numbers_in(table, header).max() > 1 for header in bare)
         )
-        units: dict[str, Unit | None] = {}
+        units = self._units_by_column(column, bare) if column and self.rate_headers else {}
         for place, unit_of in (
             ("row of units", {header: title_unit([described.get(header, "")]) for header in bare}),
             ("title", dict.fromkeys(bare if is_certain else (), in_title)),
@@ -82,6 +104,26 @@ class Observations:
         if in_title and set(bare) - set(units):
             warn_of_unit(table, f"The title speaks of {in_title.replace('_', ' ')}, but no rate is above 1")
         return units
+
+    def _units_by_column(self, column: UnitColumn, bare: list[str]) -> dict[str, Unit | None]:
+        table = self.table
+        in_headers = set(map(header_unit, self.rate_headers)) - {None}
+        if not bare:
+            if in_headers and column.units - {None, *in_headers}:
+                message = f"The {column}, but the rates are read as their header says. Decide with history.unit."
+                table.readings.append(warning("unit_in_doubt", message))
+            return {}
+        if len(column.units) > 1:
+            remedy = "Keep the series of one unit with history.sectors, or write % or bp after each rate"
+            self.unit_problems.append(Problem(f"its rates are not in one unit, for the {column}", remedy))
+            return {}
+        [unit] = column.units
+        if unit is None:
+            message = f"The {column}, which is no known unit of rates. Set history.unit to say what they are."
+            table.readings.append(warning("unit_in_doubt", message))
+            return {}
+        table.note("unit_by_column", f"The {column}, and that is the unit of {quoted(bare)}.")
+        return dict.fromkeys(bare, unit)
 
     def _question_unit(self, cells: pd.DataFrame) -> None:
         """Find what is wrong with whole columns, so that their cells are not blamed one by one."""

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import re
+
 import pandas as pd
 
 from lossflow.errors import Problem
 from lossflow.ingest.formats.headers import header_key, header_unit, known_headers, match_headers, without_unit
 from lossflow.ingest.formats.table import Table
 from lossflow.ingest.tables.contents import holds_numbers, is_word, quoted, rough_number, title_unit
-from lossflow.ingest.tables.matrix_layout import LABEL_COLUMNS, header_cells, holds_labels
+from lossflow.ingest.tables.matrix_layout import LABEL_COLUMNS, ONE_YEAR, header_cells, holds_labels
 from lossflow.ingest.tables.numbers import Numbers
+from lossflow.ingest.tables.transitions import OTHER_HORIZON
 from lossflow.models.core.names import name_key
 from lossflow.models.core.ratings import is_default
 from lossflow.notes import warning
@@ -20,6 +23,10 @@ SCALE_COLUMNS = {name: LOAN_COLUMNS[name] for name in ("rating", "pd")}
 SCALE_HEADERS = known_headers(SCALE_COLUMNS)
 # A row without a PD is a subheading if it is a word or more, such as "Investment grade", and not a rating.
 _SUBHEADING = r".*[^\W\d_]{5}.*"
+# In a title, "10 years" may be the span of the study. In the header of the PDs it is their horizon.
+_HORIZON_IN_A_HEADER = re.compile(
+    r"(?i)(?<!\d)(([2-9]|\d\d)[- ]?(years?|yrs?|y|jahre)|(?!12)\d\d?[- ]?(months?|m))\b|\b(lifetime|cumulative)\b"
+)
 
 
 def scale_headers(table: Table, file: TableFile, problems: list[Problem]) -> dict[str, str]:
@@ -62,9 +69,12 @@ def scale_has_no_header(table: Table, file: TableFile) -> bool:
 
 
 def rating_scale(table: Table, file: TableFile) -> dict[str, float]:
+    label = None
     if len(table.cells) == 1 and "pd" not in scale_headers(table, file, []) and _runs_across(table):
+        label = table.text(table.headers[0]).iloc[0]
         _turn(table)
     rating, rate = _chosen_columns(table, file)
+    _question_horizon(table, label or rate)
     table.complain_of_unreadable(rating)
     names = table.text(rating)
     is_subheading = (table.text(rate) == "") & names.str.fullmatch(_SUBHEADING) & ~names.map(is_default).astype(bool)
@@ -76,6 +86,20 @@ def rating_scale(table: Table, file: TableFile) -> dict[str, float]:
     table.complain(names.index[is_repeated], rating, "repeats a rating", remedy)
     table.refuse_if_faulty()
     return dict(zip(names, pds.tolist(), strict=True))
+
+
+def _question_horizon(table: Table, header: str) -> None:
+    """The header of the PDs decides, and the titles only if it names no horizon."""
+    header = header.replace("_", " ")
+    titles = " ".join(table.titles)
+    if ONE_YEAR.search(header):
+        return
+    stated = OTHER_HORIZON.search(header) or _HORIZON_IN_A_HEADER.search(header)
+    if stated is None and not ONE_YEAR.search(titles):
+        stated = OTHER_HORIZON.search(titles)
+    if stated:
+        message = f"Its heading says '{stated[0]}', but the PDs are used as those of one year."
+        table.readings.append(warning("scale_horizon", message))
 
 
 def _turn(table: Table) -> None:

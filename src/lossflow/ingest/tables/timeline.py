@@ -13,6 +13,7 @@ from lossflow.ingest.formats.headers import find_header, header_key, known_heade
 from lossflow.ingest.formats.table import Table
 from lossflow.ingest.tables.contents import SUMMARY, holds_numbers, numbers_rows, quoted, rough_numbers
 from lossflow.ingest.tables.periods import parse_moment, period_name, read_periods, split_years
+from lossflow.ingest.tables.unit_columns import find_unit_column, names_with_units
 from lossflow.schemas.history import HISTORY_COLUMNS
 
 PERIOD = {"period": HISTORY_COLUMNS["period"]}
@@ -85,8 +86,11 @@ def periods_across_the_top(table: Table) -> list[str]:
     return periods
 
 
-def upright(table: Table, names_header: str | None = None) -> bool:
-    """Turn a table whose periods run across the top, and return whether it was one."""
+def upright(table: Table, names_header: str | None = None, *, with_units: bool = False) -> bool:
+    """Turn a table whose periods run across the top, and return whether it was one.
+
+    `with_units`, what a column of units says of each series goes into its header.
+    """
     if not (periods := periods_across_the_top(table)):
         return False
     labels = table.headers[: table.headers.index(periods[0])]
@@ -101,7 +105,11 @@ def upright(table: Table, names_header: str | None = None) -> bool:
         message = f"names the series '{names[names.duplicated()].iloc[0]}' twice"
         remedy = "Give each once, or choose one block with the setting `cell_range`"
         raise InputError(message, remedy, source=table.name, column=names_header)
-    if others := [header for header in table.headers if header not in (names_header, *periods)]:
+    others = [header for header in table.headers if header not in (names_header, *periods)]
+    if with_units and (column := find_unit_column(table, others, names)):
+        names = names_with_units(table, names, column)
+        others.remove(column.header)
+    if others:
         table.note("columns_not_used", f"Series are named by '{names_header}'. Not used: {quoted(others)}.")
     turned = table.cells[periods].set_axis(names.replace("", "unnamed")).T.rename_axis("period").reset_index()
     table.cells = turned.set_axis(pd.RangeIndex(2, len(turned) + 2))

@@ -27,8 +27,9 @@ STAYS_IN_A_MONTH = 0.95
 # After the default column, these are ways to leave without default, as a withdrawal is.
 _EXITS = {"paid", "paidoff", "repaid", "prepaid", "matured", "closed", "exit", "exited", "unrated"}
 _SPELT_DEFAULT = {"default", "defaults", "defaulted", "def", "ausfall"}
-_OTHER_HORIZON = re.compile(
-    r"\b((two|three|four|five|seven|ten|[2-9]|\d\d)[- ](year|yr)|(one|three|six|[136])[- ]month|monthly|quarterly)\b",
+OTHER_HORIZON = re.compile(
+    r"\b((two|three|four|five|seven|ten|[2-9]|\d\d)[- ]?(year|yr|y)"
+    r"|(one|three|six|[136])[- ]month|monthly|quarterly)\b",
     re.IGNORECASE,
 )
 
@@ -191,7 +192,7 @@ def _in_order(table: Table, matrix: pd.DataFrame) -> pd.DataFrame:
 
 
 def _question_horizon(layout: Layout, matrix: pd.DataFrame) -> None:
-    stated = None if ONE_YEAR.search(layout.heading) else _OTHER_HORIZON.search(layout.heading)
+    stated = None if ONE_YEAR.search(layout.heading) else OTHER_HORIZON.search(layout.heading)
     low_grades = [name for name in matrix.index if (_notch(name) or 0) >= (agency_notch("B") or 0)]
     stays = [matrix.loc[name, name] for name in low_grades]
     if stated:
