@@ -38,7 +38,9 @@ class Reading(Strict):
     date_order: Literal["day_first", "month_first"] | None = Field(None, description="How to read 01/02/2024")
     sheet: str | None = Field(None, description="Worksheet of a workbook")
     header_row: Annotated[int, Field(ge=1)] | None = Field(None, description="Row of the column names, from 1")
-    cell_range: str | None = Field(None, description="Where the table lies on its sheet, header too: B3:F20, or B3:F")
+    cell_range: str | None = Field(
+        None, description="Where the table lies, header too: B3:F20, B3:F, or B3:F+ to end at the next table"
+    )
     table: str | None = Field(None, description="Table to read, when the input is a database URL")
     query: str | None = Field(None, description="SELECT to run, when the input is a database URL")
     control: Control | None = Field(None, description="Totals that the table must match")

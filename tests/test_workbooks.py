@@ -165,6 +165,22 @@ def test_scales_that_a_format_spells_out(read, header, cells, amounts):
     assert read("xlsx", Page([["obligor_id", header, *HEADER[2:]], *rows])).loans.ead.tolist() == approx(amounts)
 
 
+@pytest.mark.parametrize(
+    ("header", "unit", "ead", "code"),
+    [
+        ("EAD (EUR m)", "EUR", 1_500_000, "scale_of_format_ignored"),
+        ("ead", "EUR m", 1.5, "scale_of_format_applied"),
+        ("EAD (EUR k)", "EUR m", 1.5, "scale_of_format_applied"),
+    ],
+)
+def test_the_setting_stands_in_for_the_header_of_a_scaled_amount(read, header, unit, ead, code):
+    page = Page([["obligor_id", header, *HEADER[2:]], ["A", Formatted(1_500_000, "0.0,,"), *A[2:]]])
+    portfolio = read("xlsx", page, amount_unit=unit)
+    assert (portfolio.summary().ead, portfolio.currency) == (ead, unit)
+    [said] = [note for note in portfolio.notes if note.code.startswith("scale_of_format")]
+    assert (said.code, "portfolio.amount_unit" in str(said)) == (code, True)
+
+
 def test_a_format_that_scales_only_some_sizes_is_questioned_under_a_scale(read):
     row = ["A", Formatted(1_500_000, "[>=1000000]0.0,,;0"), *A[2:]]
     [warning] = read("xlsx", Page([["obligor_id", "EAD (EUR m)", *HEADER[2:]], row])).warnings

@@ -121,7 +121,8 @@ def validated(model: type[Model], document: Mapping[str, Any], name: str | None)
         for error in failure.errors():
             key = ".".join(str(part) for part in error["loc"] if not re.search(r"[(\[]", str(part)))
             if error["type"] == "extra_forbidden":
-                hint = suggestion(str(error["loc"][-1]), _keys_beside(model, error["loc"]))
+                unknown = str(error["loc"][-1])
+                hint = suggestion(unknown, [key for key in _keys_beside(model, error["loc"]) if key != unknown])
                 problems.append(Problem(f"there is no key '{key}'{hint}", "Correct or remove it", name))
             elif error["type"] != "too_short" or not error["input"]:
                 given = f" (it is {error['input']!r})" if isinstance(error["input"], int | float | str) else ""

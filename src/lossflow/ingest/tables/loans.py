@@ -62,6 +62,8 @@ def _join(read: LoanTable, lookups: Sequence[Lookup]) -> None:
 
 def _type_cells(read: LoanTable) -> None:
     table = read.table
+    if read.settings.amount_unit is not None and "ead" in read.headers:
+        table.rescale(read.headers["ead"], read.settings.amount_unit, "portfolio.amount_unit")
     kinds = {name: column.kind for name in read.headers if (column := contract(name))}
     typed: dict[str, pd.Series | Floats] = {}
     for name, header in read.headers.items():
