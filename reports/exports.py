@@ -17,7 +17,7 @@ SHEET_ROWS = 1_048_575
 
 def _inert(text: pd.Series) -> pd.Series:
     """A leading apostrophe makes a spreadsheet take the cell as text. Plain numbers need none."""
-    live = text.str.match(r"\s*[-=+@]|[\t\r]") & ~text.str.fullmatch(r"[-+]?[\d.]*")
+    live = text.str.match(r"(?:\s*[-=+@]|[\t\r])", na=False) & ~text.str.fullmatch(r"[-+]?[\d.]*", na=False)
     return text.where(~live, "'" + text) if live.any() else text
 
 

@@ -101,7 +101,7 @@ def diversification(
         viewed = position.edited(parameters=position.parameters.model_copy(update=changes))
         results[view] = viewed.calc(engine, contributions=True, levels=[level])
     shares = {view: named_contributions(result, by, "ul") for view, result in results.items()}
-    table = shares["as_estimated"][["name", "ead", "expected_loss"]]
+    table = shares["as_estimated"][["name", "ead", "expected_loss"]].copy()
     for view, share in shares.items():
         table[view] = share["var"]
         table[f"{view}_share_of_ead"] = _ratio(share["var"], table["ead"])
