@@ -187,7 +187,9 @@ def read_periods(table: Table, texts: pd.Series, column: str | None) -> tuple[pd
         texts = texts.replace(ending_years)
     moments = read_moments(table, texts, column, series=True)
     table.refuse_if_faulty()
-    if {1900 + CENTURY_TURN, 1999 + CENTURY_TURN} <= {moment.day.year for moment in moments.values()}:
+    if {1900 + CENTURY_TURN, 1999 + CENTURY_TURN} <= {
+        moment.day.year for text, moment in moments.items() if str(moment.day.year) not in text
+    }:
         message = f"years of two digits before {CENTURY_TURN} would fall in the future"
         table.problems.append(Problem(message, "Write the years with four digits", column=column))
     months = _frequency(table, moments, column)
