@@ -61,10 +61,12 @@ TABLE = instance_of("a DataFrame, a path or a URL", pd.DataFrame, str, os.PathLi
 TABLE_OR_PORTFOLIO = instance_of("a DataFrame, a path, a URL or a Portfolio", pd.DataFrame, str, os.PathLike, Portfolio)
 # The modules that define `Position` and `Estimate` add the names that take them.
 KINDS = {
-    **dict.fromkeys(("engine", "calibration", "run", "query", "head", "trigger", "vary", "measure", "method"), TEXT),
+    **dict.fromkeys(
+        ("engine", "calibration", "run", "query", "head", "since", "trigger", "vary", "measure", "method"), TEXT
+    ),
     **dict.fromkeys(("loss", "target"), AMOUNT),
     **dict.fromkeys(("portfolio", "add", "given"), TABLE),
-    "workspace": LOCATION,
+    **dict.fromkeys(("workspace", "signers"), LOCATION),
     "config": instance_of("a settings file, a dict of its keys, or Settings", str, os.PathLike, Mapping, Settings),
     "overrides": instance_of("a dict of settings", Mapping),
     "contributions": Kind(
