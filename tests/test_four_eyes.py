@@ -10,7 +10,7 @@ from helpers import mixed_book, needs, yearly_rates
 import lossflow
 from lossflow.pipeline import attempts, decisions
 from lossflow.store import signatures
-from lossflow.store.database import Store
+from lossflow.store.database import Store, now
 from lossflow.workspace import Workspace
 
 CONFIG = {"engines": ["vasicek"], "calibration": {"bootstrap": 0}}
@@ -105,6 +105,40 @@ def test_only_the_workspaces_own_file_lifts_the_rule_and_that_shows(store, write
         lossflow.approve("latest", "It was made under the rule")
     assert lossflow.calibrate(yearly_rates(22), config=CONFIG).status == "approved"
     assert [note.code for note in checked(store).notes] == ["rule_lifted"]
+
+
+@pytest.mark.parametrize("claims_no_rules", [True, False])
+@pytest.mark.parametrize("lifted_before", [True, False])
+def test_an_appended_decision_cannot_shed_the_rules_of_its_subject(store, write, claims_no_rules, lifted_before):
+    [(run_id, calibration_id)] = lossflow.sql("SELECT run_id, calibration_id FROM runs").to_numpy()
+    lifted = {"four_eyes": False, "signed_decisions": False}
+    made = {"decided_by": "ann@desk", "decided_at": now(), "reason": "Mine"}
+    forged = {
+        calibration_id: {"decisions": [{"calibration_id": calibration_id, "status": "approved", **made}]},
+        run_id: {"run_decisions": [{"run_id": run_id, "decision": "signed off", **made}]},
+    }
+    if lifted_before:
+        write("workspace/lossflow.yaml", {"governance": lifted})
+        assert lossflow.calibrate(yearly_rates(21), config=CONFIG).status == "approved"
+        assert checked(store).problems == ()
+    with store.session(write=True) as session:
+        for subject, tables in forged.items():
+            claim = [{"subject_id": subject, **lifted}] if claims_no_rules else []
+            session.append("decision", subject, {**tables, "rules": claim})
+    for subject, problem in zip(forged, lossflow.verify().problems, strict=True):
+        assert subject in problem
+        assert "without a second person" in problem
+
+
+def test_a_later_rule_does_not_condemn_an_earlier_decision(store, keys, write):
+    lossflow.approve("latest", "Fine")
+    write("workspace/lossflow.yaml", {"governance": {"signed_decisions": True}})
+    lossflow.reject("latest", "Not fine", key=keys / "bob")
+    assert checked(store).problems == ()
+    tables = last_signed_record(store)
+    append(store, {"decisions": tables["decisions"], "rules": tables["rules"].assign(signed_decisions=False)})
+    [problem] = checked(store).problems
+    assert "without a signature" in problem
 
 
 def test_the_workspaces_file_binds_a_calibration_with_other_settings(write, tmp_path):

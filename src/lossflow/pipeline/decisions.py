@@ -22,7 +22,7 @@ from lossflow.records import Document
 from lossflow.reports.summaries import Block
 from lossflow.store import queries
 from lossflow.store.database import Rows, Session, Store, now
-from lossflow.store.rules import Asked, Rules, asked_rules, rules_in_force, same_account
+from lossflow.store.rules import Asked, RuleHistory, Rules, asked_rules, same_account
 from lossflow.store.signatures import ENDORSEMENTS, signature_row
 from lossflow.store.standing import SIGNED_OFF, WITHDRAWN, standing_of
 
@@ -119,7 +119,7 @@ def _run(session: Session, wanted: str, status: str) -> _Subject:
 
 def _rules_kept(session: Session, subject: _Subject, status: str, asked: Asked, key: Path | None) -> Rules:
     """The rules that hold for this decision. It is refused if it breaks one."""
-    rules = rules_in_force(session, asked, subject.identifier, subject.attempt_id)
+    rules = RuleHistory.read(session).binding(asked, subject.identifier, subject.attempt_id)
     author = queries.attempt_document(session, subject.attempt_id)["started_by"]
     if rules.four_eyes and status in ENDORSEMENTS and same_account(author, current_user()):
         raise InputError(

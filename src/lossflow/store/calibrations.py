@@ -19,7 +19,7 @@ from lossflow.records import Document, plain
 from lossflow.schemas.calibration import DriftLimits
 from lossflow.store import queries
 from lossflow.store.database import Rows, Session, as_arrow, now
-from lossflow.store.rules import Rules, rules_in_force
+from lossflow.store.rules import RuleHistory, Rules
 
 # The `decided_by` of a calibration's first decision, which no person makes.
 AUTOMATIC = "lossflow"
@@ -58,7 +58,7 @@ def append_calibration(session: Session, subject: str, draft: Mapping[str, Rows]
     current = _current(session, row)
     moved = _moved(session, current, row) if current else ()
     [asked] = as_arrow("rules", draft["rules"]).to_pylist()
-    rules = rules_in_force(session, asked)
+    rules = RuleHistory.read(session).binding(asked)
     failed_checks = as_arrow("decisions", draft["decisions"])["reason"].to_pylist()
     decision = _first_decision([*failed_checks, *_drift_messages(moved)], rules, is_first=current is None)
     history = as_arrow("history", draft["history"]).drop_columns("calibration_id")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
@@ -41,25 +42,42 @@ def _of_workspace(workspace: Workspace) -> GovernanceSettings:
     return validated(Settings, {"governance": section}, str(workspace.settings)).governance
 
 
-def rules_in_force(session: Session, asked: Asked, subject: str | None = None, attempt: str | None = None) -> Rules:
-    """A rule that the store has once seen holds until it is lifted.
+@dataclass(frozen=True)
+class RuleHistory:
+    """For each rule, the runs, calibrations and attempts that had it, each with the first record that says so."""
 
-    One under which the `subject` was made, by this `attempt`, holds for it even then.
-    """
+    first_records: Mapping[str, Mapping[str, int]]
 
-    def holds(name: str) -> bool:
-        seen = session.rows(
-            f"""SELECT DISTINCT subject_id = $1 AS of_subject FROM rules WHERE {name}
-                UNION SELECT attempt_id = $2 FROM attempts
-                      WHERE json_extract_string(settings, '$.governance.{name}') = 'true'""",
-            subject,
-            attempt,
-        )
-        if any(row["of_subject"] for row in seen):
-            return True
-        return bool(seen if asked[name] is None else asked[name])
+    @classmethod
+    def read(cls, session: Session) -> RuleHistory:
+        def first_records(name: str) -> dict[str, int]:
+            rows = session.rows(
+                f"""SELECT id, min(record) AS record FROM (
+                        SELECT subject_id AS id, record FROM rules WHERE {name}
+                        UNION ALL SELECT attempt_id, record FROM attempts
+                                  WHERE json_extract_string(settings, '$.governance.{name}') = 'true'
+                    ) WHERE record IS NOT NULL GROUP BY id"""
+            )
+            return {row["id"]: row["record"] for row in rows}
 
-    return Rules(**{name: holds(name) for name in RULE_NAMES})
+        return cls({name: first_records(name) for name in RULE_NAMES})
+
+    def binding(
+        self, asked: Asked, subject: str | None = None, attempt: str | None = None, *, before: float = math.inf
+    ) -> Rules:
+        """The rules for a new record, or for the stored one with the number `before`.
+
+        A rule that the store has once seen holds until it is lifted. One under which the `subject` was made, by this
+        `attempt`, holds for it even then.
+        """
+
+        def holds(name: str) -> bool:
+            seen = {identifier for identifier, record in self.first_records[name].items() if record < before}
+            if subject in seen or attempt in seen:
+                return True
+            return bool(seen if asked[name] is None else asked[name])
+
+        return Rules(**{name: holds(name) for name in RULE_NAMES})
 
 
 def account_of(person: str) -> str:

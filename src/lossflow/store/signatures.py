@@ -19,7 +19,7 @@ from lossflow.records import Document
 from lossflow.store import ssh
 from lossflow.store.calibrations import AUTOMATIC
 from lossflow.store.database import Session, now
-from lossflow.store.rules import RULE_NAMES, account_of, decider, same_account
+from lossflow.store.rules import RULE_NAMES, RuleHistory, account_of, decider, same_account
 from lossflow.store.standing import SIGNED_OFF
 
 # The decisions that put a figure into force, and so need a second person.
@@ -29,7 +29,7 @@ _SIGNED_OF_DECISION = ("decision", "decided_by", "decided_at", "reason")
 # A warning names this many records, and counts the rest.
 RECORDS_NAMED = 10
 
-# Decisions of both kinds, each with its subject's author and the latest rules. A record that names none inherits them.
+# Decisions of both kinds, each with its subject's author and the rules that its own record claims, if any.
 _DECISIONS = """
     WITH decided AS (
         SELECT d.calibration_id AS subject_id, d.status AS decision, d.decided_by, d.decided_at, d.reason, d.record,
@@ -40,7 +40,7 @@ _DECISIONS = """
         FROM run_decisions d LEFT JOIN runs r USING (run_id)
     )
     SELECT d.*, a.started_by AS author, rules.four_eyes, rules.signed_decisions
-    FROM decided d LEFT JOIN attempts a USING (attempt_id) ASOF LEFT JOIN rules ON d.record >= rules.record
+    FROM decided d LEFT JOIN attempts a USING (attempt_id) LEFT JOIN rules ON d.record = rules.record
     ORDER BY d.record"""
 
 
@@ -86,7 +86,7 @@ def check(session: Session, signers: Path | None = None) -> SignatureFindings:
            FROM signatures s ORDER BY s.record"""
     )
     signed = {row["record"] for row in rows}
-    problems = list(_broken_rules(decisions, signed))
+    problems = list(_broken_rules(decisions, signed, RuleHistory.read(session)))
     notes = list(_lifted_rules(session))
     if rows and signers is None and not ssh.is_installed():
         notes.append(warning("signatures_not_checked", "The signatures were not checked: ssh-keygen is not installed."))
@@ -171,14 +171,17 @@ def _is_by_a_person(decision: Document) -> bool:
     return bool(decision["record"] != decision["subject_record"] or decision["decided_by"] != AUTOMATIC)
 
 
-def _broken_rules(decisions: list[Document], signed: set[int]) -> Iterator[str]:
+def _broken_rules(decisions: list[Document], signed: set[int], history: RuleHistory) -> Iterator[str]:
+    """What a record claims counts as the workspace's settings did: it cannot lift a rule that its subject had."""
     for decision in decisions:
+        claimed = {name: decision[name] for name in RULE_NAMES}
+        rules = history.binding(claimed, decision["subject_id"], decision["attempt_id"], before=decision["record"] or 0)
         opening = f"In record {decision['record']}, {decision['subject_id']} was {decision['decision']}"
         person = decider(decision["decided_by"] or "")
         is_alone = person == AUTOMATIC or same_account(person, decision["author"] or "")
-        if decision["four_eyes"] and decision["decision"] in ENDORSEMENTS and is_alone:
+        if rules.four_eyes and decision["decision"] in ENDORSEMENTS and is_alone:
             yield f"{opening} without a second person, though four eyes were required."
-        if decision["signed_decisions"] and _is_by_a_person(decision) and decision["record"] not in signed:
+        if rules.signed_decisions and _is_by_a_person(decision) and decision["record"] not in signed:
             yield f"{opening} without a signature, though one was required."
 
 
