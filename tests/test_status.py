@@ -54,6 +54,13 @@ def test_a_workspace_in_order(in_force, failing, cli, workspace, write):
     assert "To check 'default'" in cli("status", "--config", write("s.yaml", {"calibration": {"name": "other"}})).out
 
 
+@pytest.mark.parametrize("also_lost", ["archive", "reports"])
+def test_a_lost_store_is_not_taken_for_a_new_one(in_force, failing, workspace, also_lost):
+    (workspace / "lossflow.duckdb").unlink()
+    shutil.rmtree(workspace / also_lost)
+    assert "lossflow.duckdb is missing" in failing("store", "calibration", "events")["store"]["message"]
+
+
 def test_a_service_that_is_stopped_killed_or_silent(in_force, failing, workspace):
     with heartbeat.beating(Workspace.at(), "serve"):
         assert failing()["service"]["facts"]["alive"]

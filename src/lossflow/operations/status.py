@@ -160,6 +160,16 @@ def _wait_for_writer(workspace: Workspace) -> None:
         raise StoreError(f"A lossflow process has held the store for {OWN_WRITE_SECONDS} seconds.") from None
 
 
+def _require_no_remains(workspace: Workspace) -> None:
+    """Only a workspace that once had a store has files in these folders."""
+    folders = (workspace.archive, workspace.reports, workspace.backups)
+    if full := [f"{folder.name}/" for folder in folders if any(path.is_file() for path in folder.rglob("[!.]*"))]:
+        raise StoreError(
+            f"{workspace.database.name} is missing, although there are files in {' and '.join(full)}. "
+            "Put it back, or use `lossflow restore`."
+        )
+
+
 def _of_store(store: Store, settings: Settings, *, has_work: bool) -> dict[str, Check]:
     kept = len(waiting_records(store))
     try:
@@ -171,6 +181,7 @@ def _of_store(store: Store, settings: Settings, *, has_work: bool) -> dict[str, 
                     "events": _events(events.undelivered(session)),
                 }
         else:
+            _require_no_remains(store.workspace)
             stored = {"calibration": _never_calibrated(has_work=has_work), "events": _events([])}
     except LossflowError as error:
         unknown = Check(False, "Unknown, since the store cannot be read.", {})
