@@ -43,11 +43,15 @@ UNFINISHED = ".partial"
 
 @dataclass(frozen=True)
 class Item:
-    """A file, or without a checksum a folder. `name` is its path within the workspace."""
+    """A file, or without a checksum a folder. `name` is its path within the workspace.
+
+    `modified` is in nanoseconds. The inbox needs it to tell which of two files is the later.
+    """
 
     name: str
     mode: int
     sha256: str | None = None
+    modified: int | None = None
 
     @property
     def member(self) -> str:
@@ -153,7 +157,7 @@ def _pack(store: Store, settings: Settings, copy: Path, draft: Path) -> None:
                 while name in unfinished and kept_as in copied:
                     kept_as = kept_as.with_name(kept_as.name + UNFINISHED)
                 sha256 = None if stat.S_ISDIR(stamp.mode) else checksum(copy / name)
-                items.append(Item(kept_as.as_posix(), stat.S_IMODE(stamp.mode), sha256))
+                items.append(Item(kept_as.as_posix(), stat.S_IMODE(stamp.mode), sha256, stamp.modified))
                 if sha256:
                     packed.write(copy / name, items[-1].member)
             names = tuple(sorted(name.as_posix() for name in unfinished))
@@ -256,6 +260,8 @@ def _extract(packed: zipfile.ZipFile, item: Item, folder: Path) -> None:
         os.fsync(target.fileno())
     if checksum(path) != item.sha256:
         raise ValueError(f"{item.name} differs from its checksum")
+    if item.modified is not None:
+        os.utime(path, ns=(item.modified, item.modified))
 
 
 def _result(file: Path, contents: Contents, found: Verification, restored_to: str | None = None) -> Backup:

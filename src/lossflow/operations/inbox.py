@@ -18,6 +18,7 @@ import psutil
 from filelock import FileLock
 
 from lossflow.ingest.sources.files import control_file_of, is_control_file
+from lossflow.operations.versions import Version, in_running_order
 from lossflow.schemas.settings import Settings
 from lossflow.store import queries
 from lossflow.store.database import Store
@@ -52,8 +53,8 @@ def set_aside_in(workspace: Workspace, folder: str) -> list[Path]:
 
 
 def arrivals(workspace: Workspace) -> dict[Path, float]:
-    """The waiting snapshots and control files, oldest first, with the seconds since each last changed."""
-    changed = {}
+    """The waiting snapshots and control files, in running order, with the seconds since each last changed."""
+    found = {}
     for path in workspace.inbox.glob("*"):
         name = path.name.lower()
         with suppress(FileNotFoundError):
@@ -63,9 +64,10 @@ def arrivals(workspace: Workspace) -> dict[Path, float]:
                 and not name.endswith(UNFINISHED)
                 and name not in SYSTEM_FILES
             ):
-                # A copy can keep the original's modification time, but not its change time.
-                changed[path] = time.time() - path.stat().st_ctime
-    return dict(sorted(changed.items(), key=lambda item: (-round(item[1]), item[0].name)))
+                found[path] = path.stat()
+    order = in_running_order({path: stamp.st_mtime_ns for path, stamp in found.items()})
+    # A copy can keep the original's modification time, but not its change time.
+    return {path: time.time() - found[path].st_ctime for path in order}
 
 
 def _being_written(paths: list[Path]) -> set[Path]:
@@ -103,7 +105,17 @@ def ready(workspace: Workspace, settings: Settings) -> list[Path]:
         control = control_file_of(path)
         return control in complete or (not control.exists() and not _needs_control_file(settings))
 
-    snapshots = [path for path in complete if not is_control_file(path) and has_its_control(path)]
+    snapshots = []
+    held_up = set()
+    for path in arrivals(workspace):
+        if is_control_file(path):
+            continue
+        snapshot = Version.of(path).snapshot
+        if path not in complete or not has_its_control(path):
+            # Its later versions wait too, or it would supersede them.
+            held_up.add(snapshot)
+        elif snapshot not in held_up:
+            snapshots.append(path)
     return [*under_way(workspace), *snapshots]
 
 
