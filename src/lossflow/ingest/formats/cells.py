@@ -9,6 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from lossflow.frames import TEXT
 from lossflow.ingest.formats.money import CURRENCY
@@ -100,6 +101,13 @@ def as_text(column: pd.Series) -> pd.Series:
         return column.astype(TEXT).fillna("")
     codes, values = pd.factorize(column)
     return pd.Series(pd.array([*map(cell_text, values), ""], dtype=TEXT).take(codes), column.index)
+
+
+def all_bytes(text: pd.Series) -> bytes:
+    """A text column's UTF-8 in one piece, to rule things out for all its cells at once. A slice has its whole's."""
+    array = pa.array(text)
+    chunks = array.chunks if isinstance(array, pa.ChunkedArray) else [array]
+    return b"".join(chunk.buffers()[-1] or b"" for chunk in chunks)
 
 
 def cell_text(value: Any) -> str:

@@ -13,6 +13,7 @@ import pandas as pd
 from lossflow import notes
 from lossflow.errors import Problem
 from lossflow.frames import TEXT
+from lossflow.ingest.formats.cells import all_bytes
 from lossflow.ingest.formats.headers import header_key
 from lossflow.ingest.formats.ranges import CellRange
 from lossflow.notes import Note
@@ -20,6 +21,9 @@ from lossflow.notes import Note
 HEADER_SEARCH_ROWS = 100
 # So many known names in a row mark a header. One or two also occur in titles, notes and other tables.
 SURE_MATCHES = 3
+
+# The white space of ASCII, and the sign that starts ="007".
+_TO_TRIM = b" \t\n\r\v\f\x1c\x1d\x1e\x1f="
 
 
 class Doubt(NamedTuple):
@@ -69,7 +73,11 @@ def trimmed(column: pd.Series) -> pd.Series:
         return pd.Series([x.strip() or None if isinstance(x, str) else x for x in column], column.index, object)
     if column.dtype != object and not pd.api.types.is_string_dtype(column.dtype):
         return column
-    text = column.astype(TEXT).fillna("").str.strip()
+    text = column.astype(TEXT).fillna("")
+    content = all_bytes(text)
+    if content.isascii() and not any(byte in content for byte in _TO_TRIM):
+        return text
+    text = text.str.strip()
     if text.str.contains("\xa0", regex=False).any():
         text = text.str.replace("\xa0", " ")
     # ="007" is how exports keep Excel from dropping the zeros.

@@ -53,6 +53,9 @@ def _rows_of_words(body: pd.DataFrame, of_figures: list[int]) -> list[int]:
     """Those with words, and no number, in these columns. They are found a column at a time, among millions."""
     rows = body[of_figures]
     for column in of_figures:
+        texts = as_text(rows[column])
+        # Most cells start with a digit, which is much quicker to test than the pattern.
+        rows = rows[~((texts >= "0") & (texts < ":")).to_numpy(bool)]
         rows = rows[~as_text(rows[column]).str.match(_STARTS_AS_A_NUMBER).to_numpy(bool)]
     return [int(row) for row in rows.index[filled(rows).any(axis=1)][:MOST_ROWS_OF_WORDS]]
 

@@ -8,7 +8,10 @@ from typing import Literal
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
+from lossflow.ingest.formats.cells import all_bytes
 from lossflow.ingest.formats.money import amount_unit
 from lossflow.ingest.formats.table import as_text
 from lossflow.ingest.tables.loan_table import LoanTable
@@ -74,6 +77,10 @@ def _other_text_headers(read: LoanTable) -> list[str]:
 
 def _labels_in(read: LoanTable, header: str) -> dict[int, str]:
     text = read.table.text(header)
+    if not pc.match_substring_regex(
+        pa.scalar(all_bytes(text).decode(errors="ignore"), pa.large_string()), _HINT
+    ).as_py():
+        return {}
     rows = np.flatnonzero(text.str.contains(_HINT))
     cells = text.iloc[rows]
     labels = {cell for cell in cells.unique() if LABEL.search(cell) or _SUMMARY.fullmatch(cell)}
