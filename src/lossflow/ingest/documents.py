@@ -18,6 +18,7 @@ from lossflow.ingest.sources.opening import Location, Source, Sources, absolute
 from lossflow.ingest.sources.secrets import masked_webhook, scrubbed
 from lossflow.ingest.tables.matrices import read_correlations, read_transitions
 from lossflow.models.core.correlation import is_valid, nearest_correlation
+from lossflow.models.core.fields import fault_in, without_url
 from lossflow.models.core.names import name_key, suggestion
 from lossflow.models.core.parameters import MATRIX_KEYS, Parameters, expand_correlation, nested_map
 from lossflow.notes import Note, notes_from, reading, warning
@@ -50,7 +51,8 @@ class _Loader(getattr(yaml, "CSafeLoader", yaml.SafeLoader)):  # type: ignore[mi
         for key, _ in node.value:
             if not isinstance(key, yaml.ScalarNode) or key.value in seen:
                 raise yaml.MarkedYAMLError(
-                    problem=f"the key '{key.value}' repeats or is not text", problem_mark=key.start_mark
+                    problem=f"the key '{without_url(str(key.value))}' repeats or is not text",
+                    problem_mark=key.start_mark,
                 )
             seen.add(key.value)
         self.flatten_mapping(node)
@@ -119,17 +121,16 @@ def validated(model: type[Model], document: Mapping[str, Any], name: str | None)
     except ValidationError as failure:
         problems = []
         for error in failure.errors():
-            key = ".".join(str(part) for part in error["loc"] if not re.search(r"[(\[]", str(part)))
+            key = ".".join(without_url(str(part)) for part in error["loc"] if not re.search(r"[(\[]", str(part)))
             if error["type"] == "extra_forbidden":
                 unknown = str(error["loc"][-1])
                 hint = suggestion(unknown, [key for key in _keys_beside(model, error["loc"]) if key != unknown])
                 problems.append(Problem(f"there is no key '{key}'{hint}", "Correct or remove it", name))
             elif error["type"] != "too_short" or not error["input"]:
-                given = f" (it is {error['input']!r})" if isinstance(error["input"], int | float | str) else ""
-                message = error["msg"].removeprefix("Value error, ")
+                message = fault_in(error["msg"], error["input"])
                 in_percent = error["type"].startswith("less_than") and 0.9 < next(iter(error["ctx"].values())) <= 1
                 remedy = "Give it as a fraction: 0.999 for 99.9%" if in_percent else None
-                problems.append(Problem(scrubbed(f"{key}: {message}{given}".removeprefix(": ")), remedy, name))
+                problems.append(Problem(scrubbed(f"{key}: {message}".removeprefix(": ")), remedy, name))
         raise InputError(dict.fromkeys(problems)) from None
 
 

@@ -22,7 +22,13 @@ import psutil
 from lossflow.analysis.settings import Config, FoundSettings, find_settings
 from lossflow.errors import InputError, LossflowError, StoreError
 from lossflow.ingest.sources.opening import Request, Source, Sources
-from lossflow.ingest.sources.secrets import MaskNumbers, masks_of_attempts, scrubbed, without_url_secrets
+from lossflow.ingest.sources.secrets import (
+    MaskNumbers,
+    masks_of_attempts,
+    scrubbed,
+    with_urls_masked,
+    without_url_secrets,
+)
 from lossflow.notes import Notes
 from lossflow.pipeline.source_code import code_checksum
 from lossflow.records import Document, plain
@@ -84,6 +90,7 @@ class Attempt:
         self.notes = notes
         self.subject: str | None = None
         self.masks = masks_of_attempts.setdefault(self.id, MaskNumbers())
+        self.settings_refused = False
         self._archived: set[Request] = set()
         self._busy = False
         self.interrupted = threading.Event()
@@ -99,7 +106,7 @@ class Attempt:
     def archive_inputs(self) -> None:
         """Keep what was opened since the last call."""
         new = {
-            source.request: _as_archived(source)
+            source.request: self._as_archived(source)
             for source in self.sources.opened
             if source.request not in self._archived
         }
@@ -107,6 +114,11 @@ class Attempt:
             rows = [self._input_row(source) for source in new.values()]
             self.record("inputs", self.id, {"inputs": rows}, {source.sha256: source.content for source in new.values()})
             self._archived |= set(new)
+
+    def _as_archived(self, source: Source) -> Source:
+        if source.role not in DOCUMENTS:
+            return source
+        return replace(source, content=without_url_secrets(source.content, refused=self.settings_refused))
 
     def _input_row(self, source: Source) -> Document:
         return {
@@ -136,16 +148,14 @@ class Attempt:
         self.record("outcome", self.id, {"outcomes": [outcome]})
 
 
-def _as_archived(source: Source) -> Source:
-    return replace(source, content=without_url_secrets(source.content)) if source.role in DOCUMENTS else source
-
-
 def status_of(error: BaseException) -> str:
     return "refused" if isinstance(error, InputError) else "failed" if isinstance(error, Exception) else "interrupted"
 
 
 def message_of(error: BaseException) -> str:
-    return str(error) if isinstance(error, LossflowError) else scrubbed(f"{type(error).__name__}: {error}")
+    if isinstance(error, LossflowError):
+        return with_urls_masked(str(error))
+    return scrubbed(f"{type(error).__name__}: {error}")
 
 
 @contextmanager
@@ -163,6 +173,7 @@ def attempting(
     settings = found.settings
     sources.limits = settings.input_limits
     attempt = Attempt(Store(Workspace.at(workspace), settings.service.lock_seconds), settings, sources, found.notes())
+    attempt.settings_refused = refusal is not None
     row = {
         "attempt_id": attempt.id,
         "flow": flow,

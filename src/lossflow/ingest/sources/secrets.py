@@ -28,6 +28,17 @@ _PLACE_OF_SECRET = re.compile(rf"^[\w+.-]+://[^:/]*:[^/@]*@|{_KEY}[^&;]*", re.IG
 _ANY_MASK = re.compile(r"\*\*\*(?:~[0-9a-f]+)?")
 _TAGGED_MASK = re.compile(r"\*\*\*~[0-9a-f]+")
 _VARIABLE = re.compile(r"\$\{(\w+)\}")
+_PASSWORD = re.compile(r"(?P<user>(?P<scheme>[\w+.-]+)://[^:/]*:)(?P<password>.*)@")
+_WEBHOOK = re.compile(r"(?P<scheme>[\w+.-]+://)?(?P<login>[^/?#]*@)?(?P<host>[^/?#]*)(?P<rest>.*)", re.DOTALL)
+_REST_OF_URL = r"""(?:\$\{\w+\}|\[[\da-f:]+\]|[^\s"',\]}])+"""
+# In running text a quote, comma or space ends a URL, but not its password. Digits there are a port.
+_URL_IN_TEXT = re.compile(
+    rf"""(?<![\w+.-])[\w+.-]+://(?:[^\s:/]*:(?![\d*]+[/\s"',@:]|\$\{{)(?:(?!://| #).)*@)?{_REST_OF_URL}"""
+)
+# The value may be quoted, folded onto the next line or commented out, and may lack its scheme.
+_WEBHOOK_IN_TEXT = re.compile(
+    rf"""web[-_]?ho+k[\w-]*["']?\s*:(?:[\s#>|\["'{{-]|url["']?:)*(?=[^\s"',]*[/?@])({_REST_OF_URL})""", re.IGNORECASE
+)
 _tags: dict[str, str] = {}
 _real_urls: dict[str, str] = {}
 _secrets: set[str] = set()
@@ -63,12 +74,24 @@ def masked(location: str) -> str:
     return hidden
 
 
+def _host_alone(url: str, mask: str) -> str:
+    """A URL whose secret may lie anywhere. It stays whole only if all but its host is masked or in variables."""
+    parts = _WEBHOOK.match(url)
+    assert parts is not None  # Each part of the pattern may be empty.
+    scheme = parts["scheme"] or ""
+    host = parts["host"]
+    typed = _ANY_MASK.sub("", _VARIABLE.sub("", (parts["login"] or "") + parts["rest"] + ("" if scheme else host)))
+    if not typed.strip("/?:@"):
+        return url
+    may_be_password = "@" in parts["rest"] and (parts["login"] or ":" in host)
+    return f"{scheme}{host}/{mask}" if scheme and not may_be_password else f"{scheme}{mask}"
+
+
 def masked_webhook(url: str) -> str:
     """Chat services put the secret in the path, so only the host stays."""
-    found = re.match(r"(\w+://)(?:[^/]*@)?([^/?]*)/?(.*)", url)
-    if found is None or _VARIABLE.search(url) or _ANY_MASK.fullmatch(found[3]):
+    if _host_alone(url, MASK) == url:
         return url
-    hidden = f"{found[1]}{found[2]}/{_own_mask(url)}"
+    hidden = _host_alone(url, _own_mask(url))
     _real_urls[hidden] = url
     return hidden
 
@@ -94,7 +117,9 @@ class MaskNumbers:
         return _with_texts_changed(value, lambda text: tagged.get(text, text))
 
     def _numbered(self, text: str) -> str:
-        if not is_url(text) or not _ANY_MASK.search(text):
+        # A URL may also have been typed where none belongs, such as for a table's name.
+        text = masked(text)
+        if not (is_url(text) or text in _real_urls) or not _ANY_MASK.search(text):
             return text
         if text not in self._stored:
             alike = sum(shown(url) == shown(text) for url in self._stored)
@@ -126,8 +151,28 @@ def revealed(location: str) -> str:
     def with_escaped_values(place: re.Match[str]) -> str:
         return _VARIABLE.sub(lambda variable: _escaped(value_of(variable)), place[0])
 
+    url = _with_plain_password(_real_urls.get(location, location))
     # Elsewhere a variable may stand for a host and port, a path or a whole URL, whose signs must keep their meaning.
-    return _VARIABLE.sub(value_of, _PLACE_OF_SECRET.sub(with_escaped_values, _real_urls.get(location, location)))
+    return _VARIABLE.sub(value_of, _PLACE_OF_SECRET.sub(with_escaped_values, url))
+
+
+def _with_plain_password(url: str) -> str:
+    """No part of a typed password may pass for the host, which would be looked up, and named in the error."""
+    found = _PASSWORD.match(url)
+    if found is None or _VARIABLE.fullmatch(found["password"].partition("@")[0]):
+        return url
+    password = found["password"]
+    if not re.search(r"[/?#]", password):
+        return found["user"] + password.replace("@", "%40") + url[found.end("password") :]
+    # A database's password runs to the `@`. In a web address the first `/` ends the host and port.
+    is_misread = found["scheme"].lower() in ("http", "https") and not re.match(r"(\d+|\$\{\w+\})[/?#]", password)
+    if "@" in password or is_misread:
+        raise InputError(
+            "it is not clear where the URL's password ends and its host begins",
+            "Put a ${VARIABLE} in place of the password, and write any @ after the host as %40",
+            source=found["user"] + MASK,
+        )
+    return url
 
 
 def _escaped(secret: str) -> str:
@@ -136,21 +181,38 @@ def _escaped(secret: str) -> str:
     return quote(secret, safe="%+" if has_only_escapes else "", errors="surrogateescape")
 
 
-def without_url_secrets(content: bytes) -> bytes:
-    """A settings or parameter file as it is archived, with the secrets in its URLs masked, in comments too."""
-    urls = re.findall(r"[\w+.-]+://[^\s\"',\]]+", content.replace(b"\0", b"").decode(errors="ignore"))
-    masks = {url: hidden for url in urls if (hidden := _with_mask(url, MASK)) != url}
-    known = {real: shown(hidden) for hidden, real in _real_urls.copy().items()}
+def without_url_secrets(content: bytes, *, refused: bool = False) -> bytes:
+    """A settings or parameter file as it is archived, with the secrets in its URLs masked, in comments too.
+
+    In a file that was `refused`, any URL may be a misplaced webhook.
+    """
+    text = content.replace(b"\0", b"").decode(errors="ignore")
+    urls = _URL_IN_TEXT.findall(text)
+    webhooks = _WEBHOOK_IN_TEXT.findall(text) + (urls if refused else [])
+    masks = {url: _with_mask(url, MASK) for url in urls}
+    # A webhook that is one word, such as `off`, may be part of any other word.
+    masks |= {real: shown(hidden) for hidden, real in _real_urls.copy().items() if not real.isalpha()}
+    masks |= {url: _host_alone(url, MASK) for url in webhooks}
     # The longest first: where one URL starts with another, the end of its secret would be left.
-    for real, hidden in sorted((masks | known).items(), key=lambda pair: len(pair[0]), reverse=True):
+    for real, hidden in sorted(masks.items(), key=lambda pair: len(pair[0]), reverse=True):
         for encoding in ("utf-8", "utf-16-le", "utf-16-be"):
             content = content.replace(real.encode(encoding), hidden.encode(encoding))
     return re.sub(_TAGGED_MASK.pattern.encode(), MASK.encode(), content)
 
 
+def with_urls_masked(text: str) -> str:
+    """A message that may quote a URL as it was typed."""
+
+    def hide(found: re.Match[str]) -> str:
+        url = found[0].rstrip(".:)")  # These signs are the sentence's.
+        return _with_mask(url, MASK) + found[0].removeprefix(url)
+
+    return shown(_URL_IN_TEXT.sub(hide, text))
+
+
 def scrubbed(text: str) -> str:
     """Another library's message without any secret seen so far."""
-    text = shown(text)
+    text = with_urls_masked(text)
     for secret in sorted(filter(None, _secrets.copy()), key=len, reverse=True):
         text = text.replace(secret, MASK)
     return text

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import re
 import textwrap
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Annotated, Any, Self, TypeVar, get_args
@@ -19,6 +20,8 @@ ROUNDING_NOISE = 1e-12
 NUMBER = "(number)"
 MAP = "(map)"
 HELP_WIDTH = 100
+# What follows a scheme, or a host that was typed without one.
+_REST_OF_URL = re.compile(r"(://|^[\w.-]+(?:\.[a-z]{2,}|:\d+)/).+", re.DOTALL)
 
 
 def _without_rounding_noise(value: object) -> object:
@@ -60,13 +63,24 @@ class Strict(BaseModel):
         return self.model_validate({**dict(self), **changes})
 
 
+def without_url(text: str) -> str:
+    """A URL in the wrong place may be a database's or a webhook's, so any part of it may be secret."""
+    return _REST_OF_URL.sub(r"\1***", text)
+
+
+def fault_in(message: str, given: object) -> str:
+    """One of pydantic's messages, with the value that it is about."""
+    message = message.removeprefix("Value error, ")
+    if isinstance(given, str):
+        return f"{message.replace(given, without_url(given))} (it is {without_url(given)!r})"
+    return f"{message} (it is {given!r})" if isinstance(given, int | float) else message
+
+
 def problems_of(failure: ValidationError) -> Iterator[Problem]:
     """Each of pydantic's errors, under the dotted path of its key."""
     for error in failure.errors():
-        path = ".".join(str(part) for part in error["loc"] if part not in (NUMBER, MAP))
-        message = error["msg"].removeprefix("Value error, ")
-        if isinstance(error["input"], int | float | str):
-            message += f" (it is {error['input']!r})"
+        path = ".".join(without_url(str(part)) for part in error["loc"] if part not in (NUMBER, MAP))
+        message = fault_in(error["msg"], error["input"])
         yield Problem(f"{path}: {message}" if path else message)
 
 
