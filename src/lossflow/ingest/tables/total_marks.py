@@ -77,9 +77,8 @@ def _other_text_headers(read: LoanTable) -> list[str]:
 
 def _labels_in(read: LoanTable, header: str) -> dict[int, str]:
     text = read.table.text(header)
-    if not pc.match_substring_regex(
-        pa.scalar(all_bytes(text).decode(errors="ignore"), pa.large_string()), _HINT
-    ).as_py():
+    whole = pa.scalar(all_bytes(text).decode(errors="ignore"), pa.large_string())
+    if not pc.match_substring_regex(whole, _HINT).as_py():
         return {}
     rows = np.flatnonzero(text.str.contains(_HINT))
     cells = text.iloc[rows]
