@@ -5,12 +5,14 @@ import subprocess
 from pathlib import Path
 
 import pytest
-from helpers import mixed_book, needs, yearly_rates
+from helpers import MIXED, mixed_book, needs, yearly_rates
 
 import lossflow
 from lossflow.pipeline import attempts, decisions
+from lossflow.schemas.settings import GovernanceSettings
 from lossflow.store import signatures
 from lossflow.store.database import Store, now
+from lossflow.store.rules import asked_rules
 from lossflow.workspace import Workspace
 
 CONFIG = {"engines": ["vasicek"], "calibration": {"bootstrap": 0}}
@@ -144,6 +146,30 @@ def test_a_later_rule_does_not_condemn_an_earlier_decision(store, keys, write):
 def test_the_workspaces_file_binds_a_calibration_with_other_settings(write, tmp_path):
     write("new/lossflow.yaml", {"governance": {"four_eyes": True}, "misspelt": 1})
     assert lossflow.calibrate(yearly_rates(), config=CONFIG, workspace=tmp_path / "new").status == "held"
+
+
+def test_a_run_with_other_settings_keeps_the_workspaces_rule(write, tmp_path):
+    new = tmp_path / "new"
+    write("new/lossflow.yaml", {"governance": {"four_eyes": True}})
+    lossflow.run(mixed_book(20).assign(as_of="2025-03-31"), params=MIXED, config=CONFIG, workspace=new)
+    for later in ({}, {"governance": {"four_eyes": False}}):
+        write("new/lossflow.yaml", {**CONFIG, **later})
+        with pytest.raises(lossflow.InputError, match="by its author"):
+            lossflow.sign_off("latest", "Checked", workspace=new)
+    assert lossflow.verify(new).ok
+
+
+def test_faulty_settings_of_the_workspace_refuse_a_decision_that_has_others(write, workspace):
+    misplaced = {"governance:\nfour_eyes: true": "four_eyes", "governence: {four_eyes: true}": "governence"}
+    for text, fault in {**misplaced, "governence: {four_eye: true}": "governence", "x: [": "not valid YAML"}.items():
+        write("workspace/lossflow.yaml", text)
+        with pytest.raises(lossflow.InputError, match=f"lossflow.yaml.*{fault}"):
+            lossflow.approve("latest", "Fine", config=CONFIG)
+    for text, fault in misplaced.items():
+        write("workspace/lossflow.yaml", text)
+        with pytest.raises(lossflow.InputError, match=f"no key '{fault}'"):
+            asked_rules(GovernanceSettings(), Workspace.at(workspace))
+    assert lossflow.sql("SELECT status FROM decisions").status.tolist() == ["held"]
 
 
 def test_signed_decisions_and_heads_verify_with_ssh_keygen_alone(cli, store, keys, monkeypatch):

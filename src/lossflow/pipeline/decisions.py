@@ -12,7 +12,7 @@ import pandas as pd
 
 from lossflow.analysis.answers import Answer
 from lossflow.analysis.settings import Config, load_settings
-from lossflow.errors import InputError, StoreError
+from lossflow.errors import InputError, Problem, StoreError
 from lossflow.ingest.sources.opening import Location
 from lossflow.pipeline import reporting
 from lossflow.pipeline.attempts import current_user
@@ -131,6 +131,15 @@ def _rules_kept(session: Session, subject: _Subject, status: str, asked: Asked, 
     return rules
 
 
+def _require_own_settings(store: Store) -> None:
+    """Whatever settings a decision is given, a fault in the workspace's own may hide a rule."""
+    try:
+        load_settings(None, store.workspace)
+    except InputError as error:
+        why = Problem("nothing can be decided until the workspace's own settings are valid, since they hold its rules")
+        raise InputError([*error.problems, why]) from None
+
+
 def _key(given: Location | None) -> Path | None:
     key = given or os.environ.get(KEY_VARIABLE)
     return Path(key).expanduser() if key else None
@@ -167,6 +176,7 @@ def _record(request: Request, wanted: str, find: Callable[[Session, str, str], _
     key = _key(request.key)
     settings = load_settings(request.config, request.workspace)
     store = open_store(request.workspace, settings)
+    _require_own_settings(store)
     asked = asked_rules(settings.governance, store.workspace)
     with store.session() as session:
         head = _head(session)

@@ -26,10 +26,13 @@ from lossflow.records import Document, plain
 from lossflow.schemas import gates
 from lossflow.store import queries
 from lossflow.store.database import Rows, StoreBusyError, to_json
+from lossflow.store.rules import asked_rules
 from lossflow.store.standing import standing_of
 
 
 def ingest(attempt: Attempt, portfolio: str) -> Table:
+    # Rules that cannot be read should refuse the run now, not after the engines.
+    asked_rules(attempt.settings.governance, attempt.store.workspace)
     table = read_snapshot(portfolio, attempt.settings.portfolio, attempt.sources)
     attempt.archive_inputs()
     return table
@@ -115,6 +118,7 @@ def store_run(attempt: Attempt, basis: Basis, position: Position, sections: Mapp
     frames = {"loans": _loans(position), **contribution_tables(results)}
     tables: dict[str, Rows] = {name: [{**row, "run_id": run_id} for row in part] for name, part in rows.items()}
     tables |= {name: frame.assign(run_id=run_id) for name, frame in frames.items()}
+    tables["rules"] = [asked_rules(attempt.settings.governance, attempt.store.workspace)]
     attempt.archive_inputs()
     stored = attempt.record("run", run_id, tables)
     attempt.subject = run_id

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
 from datetime import date
 
 import pyarrow as pa
@@ -19,7 +18,7 @@ from lossflow.records import Document, plain
 from lossflow.schemas.calibration import DriftLimits
 from lossflow.store import queries
 from lossflow.store.database import Rows, Session, as_arrow, now
-from lossflow.store.rules import RuleHistory, Rules
+from lossflow.store.rules import rules_row
 
 # The `decided_by` of a calibration's first decision, which no person makes.
 AUTOMATIC = "lossflow"
@@ -57,10 +56,10 @@ def append_calibration(session: Session, subject: str, draft: Mapping[str, Rows]
     identifier = f"cal-{version:04}-{row['fingerprint'][:6]}"
     current = _current(session, row)
     moved = _moved(session, current, row) if current else ()
-    [asked] = as_arrow("rules", draft["rules"]).to_pylist()
-    rules = RuleHistory.read(session).binding(asked)
+    rules = rules_row(session, identifier, draft["rules"])
     failed_checks = as_arrow("decisions", draft["decisions"])["reason"].to_pylist()
-    decision = _first_decision([*failed_checks, *_drift_messages(moved)], rules, is_first=current is None)
+    objections = [*failed_checks, *_drift_messages(moved)]
+    decision = _first_decision(objections, four_eyes=rules["four_eyes"], is_first=current is None)
     history = as_arrow("history", draft["history"]).drop_columns("calibration_id")
     row |= {
         "calibration_id": identifier,
@@ -72,7 +71,7 @@ def append_calibration(session: Session, subject: str, draft: Mapping[str, Rows]
         "calibrations": [row],
         "history": history.append_column("calibration_id", pa.repeat(identifier, len(history))),
         "decisions": [{"calibration_id": identifier, **decision}],
-        "rules": [{"subject_id": identifier, **asdict(rules)}],
+        "rules": [rules],
     }
     session.append("calibration", subject.replace(row["attempt_id"], identifier), tables)
 
@@ -84,12 +83,12 @@ def _moved(session: Session, current: Document, row: Document) -> Sequence[Param
     return changes(before, after, DriftLimits.model_validate(settings["calibration"]["drift"]))
 
 
-def _first_decision(objections: Sequence[str], rules: Rules, *, is_first: bool) -> Document:
+def _first_decision(objections: Sequence[str], *, four_eyes: bool, is_first: bool) -> Document:
     passed = "It passed the data checks" + (", and is the first." if is_first else " and the drift limits.")
     reason = " ".join(objections) or passed
-    if rules.four_eyes:
+    if four_eyes:
         reason += " Under four eyes, someone other than its author must approve it."
-    status = "held" if objections or rules.four_eyes else "approved"
+    status = "held" if objections or four_eyes else "approved"
     return {"status": status, "decided_by": AUTOMATIC, "decided_at": now(), "reason": reason}
 
 

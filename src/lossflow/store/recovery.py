@@ -13,6 +13,7 @@ from filelock import FileLock, Timeout
 from lossflow.store import archive
 from lossflow.store.calibrations import append_calibration
 from lossflow.store.database import Rows, Session, Store, StoreBusyError, as_arrow, now
+from lossflow.store.rules import rules_row
 from lossflow.workspace import write_whole
 
 
@@ -44,6 +45,9 @@ def _append(session: Session, kind: str, subject: str, tables: Mapping[str, Rows
     archive.stage(session.workspace, files)
     if kind == "calibration":
         append_calibration(session, subject, tables)
+    elif kind == "run" and "rules" in tables:
+        run_id = subject.partition(" ")[0]
+        session.append(kind, subject, {**tables, "rules": [rules_row(session, run_id, tables["rules"])]})
     else:
         session.append(kind, subject, tables)
     archive.settle(session)

@@ -5,12 +5,13 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import asdict, dataclass, fields
 
 from lossflow.ingest.documents import parse_document, validated
 from lossflow.ingest.sources.opening import Sources
+from lossflow.records import Document
 from lossflow.schemas.settings import GovernanceSettings, Settings
-from lossflow.store.database import Session
+from lossflow.store.database import Rows, Session, as_arrow
 from lossflow.workspace import Workspace
 
 
@@ -31,15 +32,23 @@ def asked_rules(given: GovernanceSettings, workspace: Workspace) -> Asked:
 
 
 def _of_workspace(workspace: Workspace) -> GovernanceSettings:
-    """Only this section is read: a fault elsewhere in the file must not stop a command that has its own settings."""
+    """Only the rules are read: a fault elsewhere in the file must not stop a run that has its own settings."""
     if not workspace.settings.exists():
         return GovernanceSettings()
     source = Sources().open(workspace.settings, "settings")
-    # Without its zero bytes, UTF-16 spells the word as UTF-8 does.
-    if b"governance" not in source.content.replace(b"\0", b""):
+    # Without its zero bytes, UTF-16 spells a word as UTF-8 does.
+    content = source.content.replace(b"\0", b"")
+    if not any(word.encode() in content for word in ("governance", *RULE_NAMES)):
         return GovernanceSettings()
-    section = parse_document(source, []).get("governance") or {}
-    return validated(Settings, {"governance": section}, str(workspace.settings)).governance
+    document = parse_document(source, [])
+    # A rule outside its section is validated too, and so refused by name.
+    with_rules = {key: value for key, value in document.items() if _names_a_rule(key, value)}
+    with_rules["governance"] = document.get("governance") or {}
+    return validated(Settings, with_rules, str(workspace.settings)).governance
+
+
+def _names_a_rule(key: str, value: object) -> bool:
+    return key in RULE_NAMES or (isinstance(value, Mapping) and any(name in value for name in RULE_NAMES))
 
 
 @dataclass(frozen=True)
@@ -78,6 +87,12 @@ class RuleHistory:
             return bool(seen if asked[name] is None else asked[name])
 
         return Rules(**{name: holds(name) for name in RULE_NAMES})
+
+
+def rules_row(session: Session, subject: str, draft: Rows) -> Document:
+    """What a new run or calibration is made under. Its `draft` holds one row, of the rules that were asked for."""
+    [asked] = as_arrow("rules", draft).to_pylist()
+    return {"subject_id": subject, **asdict(RuleHistory.read(session).binding(asked))}
 
 
 def account_of(person: str) -> str:

@@ -30,7 +30,7 @@ WRITTEN_BY = {
     "rejected_rows": {"run"},
     "sections": {"run"},
     "run_decisions": {"decision"},
-    "rules": {"calibration", "decision"},
+    "rules": {"calibration", "run", "decision"},
     "signatures": {"decision", "signature"},
     "reports": {"report"},
     "excerpts": {"excerpt"},
