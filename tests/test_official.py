@@ -1,5 +1,6 @@
 """One official figure for a portfolio and date: restatements, sign-offs and withdrawals, on a synthetic book."""
 
+import hashlib
 import shutil
 import zipfile
 from pathlib import Path
@@ -8,8 +9,11 @@ import pandas as pd
 import pytest
 from helpers import MIXED, ROOT, mixed_book
 from pytest import approx
+from stored import CALIBRATION, EARLIER_RUN, RUN, append, unpack_format_1
 
 import lossflow
+from lossflow.pipeline import reporting
+from lossflow.workspace import write_whole
 
 CONFIG = {"engines": ["vasicek"]}
 pytestmark = pytest.mark.usefixtures("prefect_server")
@@ -158,6 +162,46 @@ def test_a_bundle_does_not_pass_a_superseded_run_for_official(cli, runs, workspa
     assert statuses() == ["unknown"]
     assert "is superseded by" in page(workspace, runs[1])
     assert "bundle" in cli("runs", "sign-off", "latest", "--reason", "Checked", status=2).err
+
+
+def bundled(cli, run_id):
+    """Its status, and whether it holds the run's report."""
+    cli("audit", "export", run_id, "--out", "bundle.zip")
+    assert lossflow.verify("bundle.zip").ok
+    with zipfile.ZipFile("bundle.zip") as bundle:
+        return bundle.read("status.txt").decode(), f"reports/{run_id}.html" in bundle.namelist()
+
+
+def test_a_report_that_a_restatement_left_behind_is_not_bundled_and_is_written_again(cli, runs, workspace, monkeypatch):
+    with monkeypatch.context() as patched:
+        # As when the run waits for the store, and a later command appends it.
+        patched.setattr(reporting, "write_run_report", lambda *_: Path("unwritten"))
+        restated = run_file(Path("loans_2026-11-30_v3.csv"), "2026-11-30", 3).run_id
+    status, has_report = bundled(cli, runs[2])
+    assert f"is superseded by {restated}" in status
+    assert not has_report
+    lossflow.run(mixed_book(20), params=MIXED, config=CONFIG)
+    assert f"is superseded by {restated}" in page(workspace, runs[2])
+    assert bundled(cli, runs[2])[1]
+
+
+def test_a_page_of_the_first_release_misleads_only_if_there_is_something_to_warn_of(cli, workspace):
+    unpack_format_1(workspace)
+    # The fixture comes without its pages.
+    untouched = "<p>A page without a status</p>"
+    for run_id in (EARLIER_RUN, RUN):
+        report = {"path": f"reports/{run_id}.html", "sha256": hashlib.sha256(untouched.encode()).hexdigest()}
+        append(workspace, "report", run_id, reports=[{"subject_id": run_id, **report}])
+        write_whole(workspace / report["path"], untouched.encode())
+    assert bundled(cli, EARLIER_RUN)[1]
+    withdrawal = {"run_id": RUN, "decision": "withdrawn", "decided_by": "ann@desk", "reason": "Wrong"}
+    append(workspace, "decision", RUN, run_decisions=[{**withdrawal, "decided_at": "2026-12-21T00:00:00"}])
+    status, has_report = bundled(cli, RUN)
+    assert "was withdrawn by ann@desk" in status
+    assert not has_report
+    cli("report", CALIBRATION)
+    assert "was withdrawn by ann@desk" in page(workspace, RUN)
+    assert page(workspace, EARLIER_RUN) == untouched
 
 
 def test_a_run_that_the_first_release_stored_can_be_signed_off(workspace):

@@ -17,10 +17,10 @@ from lossflow.ingest.sources.opening import Location
 from lossflow.pipeline import reporting
 from lossflow.pipeline.attempts import current_user
 from lossflow.pipeline.loading import open_store
-from lossflow.pipeline.standing import supersession
 from lossflow.records import Document
 from lossflow.reports.summaries import Block
 from lossflow.store import queries
+from lossflow.store.banners import supersession
 from lossflow.store.database import Rows, Session, Store, now
 from lossflow.store.rules import Asked, RuleHistory, Rules, asked_rules, same_account
 from lossflow.store.signatures import ENDORSEMENTS, signature_row

@@ -10,15 +10,15 @@ from pathlib import Path
 import pandas as pd
 
 from lossflow.errors import InputError
-from lossflow.pipeline.standing import banner, cautions
 from lossflow.pipeline.views.calibration import read_calibration
-from lossflow.pipeline.views.chapters import banner_html, run_page
+from lossflow.pipeline.views.chapters import run_page
 from lossflow.pipeline.views.index import read_index
 from lossflow.pipeline.views.run import read_run
 from lossflow.reports import exports, pages
 from lossflow.store import queries
+from lossflow.store.banners import cautions, misleads, shows
 from lossflow.store.database import Store
-from lossflow.store.standing import runs_compared_with, standing_of
+from lossflow.store.standing import all_standings, runs_compared_with, standing_of
 from lossflow.workspace import write_whole
 
 EXPORTED = ("group_contributions", "contributions", "loans")
@@ -69,12 +69,20 @@ def _write_run_page(store: Store, run_id: str, target: Path | None = None) -> Pa
 
 
 def _bring_up_to_date(store: Store, run_ids: Sequence[str]) -> None:
-    """Write the index, and each of these runs' pages that does not show the run's standing as it is now."""
+    """Write the index, each of these runs' pages that does not show its standing, and any other that misleads.
+
+    Others do after a migration, a crash, or a run that waited for the store: none of those writes a page.
+    """
     with store.session() as session:
-        banners = {run_id: banner_html(banner(standing_of(session, run_id))) for run_id in run_ids}
-    for run_id, html in banners.items():
+        standings = all_standings(session)
+    for standing in standings:
+        run_id = standing.run.run_id
         path = store.workspace.reports / f"{run_id}.html"
-        if not path.is_file() or html.encode() not in path.read_bytes():
+        if run_id in run_ids:
+            is_due = not path.is_file() or not shows(path.read_bytes(), standing)
+        else:
+            is_due = path.is_file() and misleads(path.read_bytes(), standing)
+        if is_due:
             _write_run_page(store, run_id)
     write_index(store)
 

@@ -21,10 +21,10 @@ from lossflow.pipeline.identity import identity_notes
 from lossflow.pipeline.loading import NOTES_SECTION, Basis, calibrated_basis
 from lossflow.pipeline.results import Run, notes_of_run
 from lossflow.pipeline.sections import Content
-from lossflow.pipeline.standing import cautions, supersession
 from lossflow.records import Document, plain
 from lossflow.schemas import gates
 from lossflow.store import queries
+from lossflow.store.banners import cautions, supersession
 from lossflow.store.database import Rows, StoreBusyError, to_json
 from lossflow.store.rules import asked_rules
 from lossflow.store.standing import standing_of

@@ -17,8 +17,10 @@ import pyarrow as pa
 
 from lossflow.errors import InputError
 from lossflow.store.archive import archived_path
-from lossflow.store.database import Session, Store
+from lossflow.store.banners import banner, misleads
+from lossflow.store.database import Session, Store, now
 from lossflow.store.queries import find_run
+from lossflow.store.standing import Standing, standing_of
 from lossflow.store.tables import TABLES
 from lossflow.store.verification.excerpts import subjects_of_run
 from lossflow.workspace import Workspace, write_whole
@@ -34,6 +36,8 @@ def write_bundle(store: Store, run: str, target: Path | None) -> Path:
         records, kept = _records(source, run_id)
         tables = {name: source.arrow(f"SELECT * FROM {name} WHERE record IN ?", kept) for name in TABLES}
         reports = _reports(store.workspace, tables["reports"])
+        standing = standing_of(source, run_id)
+    files = _with_status(reports, standing)
     with tempfile.TemporaryDirectory() as folder:
         copy = Store(Workspace.at(folder))
         with copy.session(write=True) as session:
@@ -47,7 +51,7 @@ def write_bundle(store: Store, run: str, target: Path | None) -> Path:
                 path = archived_path(store.workspace, Path(sha256).name)
                 if path.exists():
                     bundle.write(path, f"archive/{path.name}")
-            for name, content in reports.items():
+            for name, content in files.items():
                 bundle.writestr(name, content)
         target = target or Path(f"{run_id}.zip")
         write_whole(target, packed.read_bytes())
@@ -70,6 +74,19 @@ def _records(source: Session, run_id: str) -> tuple[pa.Table, list[int]]:
 def _reports(workspace: Workspace, rows: pa.Table) -> dict[str, bytes]:
     paths = (workspace.reports / Path(path).name for path in rows["path"].unique().to_pylist())
     return {f"reports/{path.name}": path.read_bytes() for path in paths if path.exists()}
+
+
+def _with_status(reports: dict[str, bytes], standing: Standing) -> dict[str, bytes]:
+    """A report that misleads is left out. A new one would fail verification, since the chain lacks its checksum."""
+    run_id = standing.run.run_id
+    status = banner(standing)
+    lines = [f"The status of {run_id} at the export, {now()}: {status.label}.", *status.sentences]
+    files = dict(reports)
+    name = f"reports/{run_id}.html"
+    if name in files and misleads(files[name], standing):
+        del files[name]
+        lines.append(f"Its report did not say so, and is left out. `lossflow report {run_id}` writes it again.")
+    return {**files, "status.txt": "".join(f"{line}\n" for line in lines).encode()}
 
 
 @contextmanager

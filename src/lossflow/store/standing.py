@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -126,22 +127,41 @@ def list_runs(session: Session) -> list[ListedRun]:
 
 def standing_of(session: Session, run_id: str) -> Standing:
     runs = _listed(session, "s.portfolio = (SELECT portfolio FROM run_status WHERE run_id = ?)", run_id)
-    run = next(run for run in runs if run.run_id == run_id)
-    decisions = session.rows(
-        """SELECT decision, decided_by, decided_at, reason, record IN (SELECT record FROM signatures) AS signed
-           FROM run_decisions WHERE run_id = ? ORDER BY record""",
-        run_id,
-    )
-    comparison = session.first(f"SELECT previous_run FROM {_COMPARISONS} WHERE run_id = ?", run_id) or {}
-    calibration = session.first("SELECT * FROM calibration_status WHERE calibration_id = ?", run.calibration_id)
-    return Standing(
-        run=run,
-        others=tuple(other for other in runs if run.as_of and other.as_of == run.as_of and other is not run),
-        decisions=tuple(typed(RunDecision, decision) for decision in decisions),
-        compared_with=next((other for other in runs if other.run_id == comparison.get("previous_run")), None),
-        calibration_status=calibration["status"] if calibration else None,
-        calibration_decided_since=calibration is not None and calibration["decision_record"] > run.record,
-    )
+    [standing] = _standings(session, [run for run in runs if run.run_id == run_id], runs)
+    return standing
+
+
+def all_standings(session: Session) -> list[Standing]:
+    """Oldest first, in as few queries as one takes."""
+    runs = list_runs(session)
+    return list(_standings(session, runs, runs)) if runs else []
+
+
+def _standings(session: Session, wanted: Sequence[ListedRun], runs: Sequence[ListedRun]) -> Iterator[Standing]:
+    """`runs` are all those of the portfolios of the `wanted`."""
+    decisions = defaultdict(list)
+    for row in session.rows(
+        """SELECT run_id, decision, decided_by, decided_at, reason, record IN (SELECT record FROM signatures) AS signed
+           FROM run_decisions ORDER BY record"""
+    ):
+        decisions[row.pop("run_id")].append(typed(RunDecision, row))
+    comparisons = session.rows(f"FROM {_COMPARISONS} WHERE run_id IN ?", [run.run_id for run in wanted])
+    previous = {row["run_id"]: row["previous_run"] for row in comparisons}
+    calibrations = {row["calibration_id"]: row for row in session.rows("FROM calibration_status")}
+    portfolios: dict[str, dict[str | None, ListedRun]] = defaultdict(dict)
+    for run in runs:
+        portfolios[run.portfolio][run.run_id] = run
+    for run in wanted:
+        peers = portfolios[run.portfolio]
+        calibration = calibrations.get(run.calibration_id)
+        yield Standing(
+            run=run,
+            others=tuple(each for each in peers.values() if run.as_of and each.as_of == run.as_of and each is not run),
+            decisions=tuple(decisions[run.run_id]),
+            compared_with=peers.get(previous.get(run.run_id)),
+            calibration_status=calibration["status"] if calibration else None,
+            calibration_decided_since=calibration is not None and calibration["decision_record"] > run.record,
+        )
 
 
 def runs_compared_with(session: Session, run_ids: Sequence[str]) -> list[str]:

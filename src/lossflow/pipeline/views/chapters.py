@@ -4,16 +4,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-from markupsafe import Markup
-
 from lossflow.pipeline.sections import SECTIONS, Content, Section
-from lossflow.pipeline.standing import Banner
 from lossflow.pipeline.views import section_rows
 from lossflow.pipeline.views.run import RunView
 from lossflow.records import NotedRecord, Record
 from lossflow.reports import pages
 from lossflow.reports.formats import words
 from lossflow.reports.summaries import Summarised, Summary, Table
+from lossflow.store.banners import banner_html
 
 
 @dataclass(frozen=True)
@@ -47,11 +45,6 @@ def run_page(run: RunView) -> str:
         sections_within=within,
         own_chapters=own_chapters,
     )
-
-
-def banner_html(banner: Banner) -> Markup:
-    """Rendered apart, so that a written page can be searched for it to learn whether the page is out of date."""
-    return Markup(pages.page("run/standing.html", banner=banner))
 
 
 def _rendered(section: Section, run: RunView) -> pages.Fragment:

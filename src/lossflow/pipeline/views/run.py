@@ -13,13 +13,13 @@ from lossflow.ingest.tables.reconciliation import Count, lines_shown
 from lossflow.models.core.parameters import Parameters, Sector
 from lossflow.models.core.results import Curve, Interval
 from lossflow.pipeline.sections import RESTATED, ChangeNotSplit, Content, read_sections
-from lossflow.pipeline.standing import Banner, banner
 from lossflow.pipeline.views.correlations import Correlations, sector_correlations
 from lossflow.pipeline.views.engines import EngineView, read_engine
 from lossflow.pipeline.views.provenance import Lineage, read_lineage
 from lossflow.pipeline.views.run_notes import RunNotes, read_run_notes
 from lossflow.records import Document
 from lossflow.reports.formats import Money, words
+from lossflow.store.banners import Banner, banner
 from lossflow.store.standing import Standing
 
 
