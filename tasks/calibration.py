@@ -10,6 +10,7 @@ from lossflow.pipeline.attempts import Attempt
 from lossflow.pipeline.results import Calibration
 from lossflow.schemas.gates import Outcome
 from lossflow.schemas.history import Evidence
+from lossflow.store.calibrations import HELD_EVENT
 from lossflow.tasks.recording import announce_of, step
 
 
@@ -34,7 +35,7 @@ def store_calibration(
 ) -> Calibration:
     stored = calibrating.store_calibration(attempt, evidence, estimate, checks)
     if stored.status == "held":
-        announce_of(attempt, "lossflow.calibration.held", stored.warnings[0].message)
+        announce_of(attempt, HELD_EVENT, stored.warnings[0].message)
     return stored
 
 

@@ -1,5 +1,6 @@
 """Which calibration is in force, and who decided it."""
 
+import json
 import subprocess
 import sys
 from contextlib import ExitStack
@@ -9,6 +10,7 @@ import pytest
 from helpers import mixed_book, yearly_rates
 
 import lossflow
+from lossflow.operations.events import Event
 from lossflow.pipeline import calibrating
 
 CONFIG = {"engines": ["vasicek"], "calibration": {"bootstrap": 0}}
@@ -111,5 +113,15 @@ def test_finished_calibrations_outlast_a_client_that_holds_the_file(cli, workspa
     assert (kept["version"], kept["status"], kept["compared_with"]) == (2, "held", first.calibration_id)
     assert kept["sectors"]["a"]["default_volatility"] == pytest.approx(crisis.a.std() / crisis.a.mean())
     assert len(kept["history"]) == 3 * 21
+    [told] = map(
+        json.loads, lossflow.sql("SELECT payload FROM events WHERE name = 'lossflow.calibration.held'").payload
+    )
+    usual = Event.new(
+        "lossflow.calibration.held",
+        f"This calibration is held. {kept['decisions'][0]['reason']}",
+        attempt_id=kept["attempt_id"],
+        subject_id=kept["calibration_id"],
+    )
+    assert told == {**usual.payload, "event_id": told["event_id"], "occurred_at": told["occurred_at"]}
     assert "Beyond the drift limits" in Path(cli("report", kept["calibration_id"], "--json").json["report"]).read_text()
     assert lossflow.verify().ok

@@ -7,12 +7,14 @@ draft without them, which can wait on disk while another program holds the store
 from __future__ import annotations
 
 import json
+import uuid
 from collections.abc import Mapping, Sequence
 from datetime import date
 
 import pyarrow as pa
 
 from lossflow.calibration.drift import ParameterChange, changes
+from lossflow.ingest.sources.secrets import shown
 from lossflow.models.core.parameters import Parameters
 from lossflow.records import Document, plain
 from lossflow.schemas.calibration import DriftLimits
@@ -22,6 +24,7 @@ from lossflow.store.rules import rules_row
 
 # The `decided_by` of a calibration's first decision, which no person makes.
 AUTOMATIC = "lossflow"
+HELD_EVENT = "lossflow.calibration.held"
 BREACHES_NAMED = 3
 
 
@@ -43,11 +46,12 @@ def same_version(session: Session, row: Document) -> str | None:
     return next((found["calibration_id"] for found in known if found["fingerprint"] == row["fingerprint"]), None)
 
 
-def append_calibration(session: Session, subject: str, draft: Mapping[str, Rows]) -> None:
+def append_calibration(session: Session, subject: str, draft: Mapping[str, Rows], *, waited: bool = False) -> None:
     """Store a new version, unless it is there already.
 
     In the `draft`, `decisions` holds a reason for each failed check, and `rules` those that were asked for.
     The `subject` names the attempt, whose id gives way to the calibration's.
+    If it `waited` for the store, its flow has ended, and so the event of a held one is stored here.
     """
     [row] = as_arrow("calibrations", draft["calibrations"]).to_pylist()
     if same_version(session, row):
@@ -73,7 +77,33 @@ def append_calibration(session: Session, subject: str, draft: Mapping[str, Rows]
         "decisions": [{"calibration_id": identifier, **decision}],
         "rules": [rules],
     }
+    if waited and decision["status"] == "held":
+        tables["events"] = [_held_event(session, row, decision)]
     session.append("calibration", subject.replace(row["attempt_id"], identifier), tables)
+
+
+def _held_event(session: Session, row: Document, decision: Document) -> Document:
+    """It is owed to the webhook of the calibration's own settings."""
+    attempt_id = row["attempt_id"]
+    message = f"This calibration is held. {decision['reason']}"
+    event = {"event_id": f"evt-{uuid.uuid4().hex}", "occurred_at": now()}
+    payload = {
+        "event": HELD_EVENT,
+        **event,
+        "attempt_id": attempt_id,
+        "subject_id": row["calibration_id"],
+        "file": None,
+        "message": message,
+        "text": f"{HELD_EVENT}: {message}",
+    }
+    webhook = queries.attempt_document(session, attempt_id)["settings"]["service"]["webhook"]
+    return {
+        **event,
+        "name": HELD_EVENT,
+        "subject": attempt_id,
+        "payload": payload,
+        "webhook": webhook and shown(webhook),
+    }
 
 
 def _moved(session: Session, current: Document, row: Document) -> Sequence[ParameterChange]:
@@ -93,11 +123,11 @@ def _first_decision(objections: Sequence[str], *, four_eyes: bool, is_first: boo
 
 
 def _drift_messages(moved: Sequence[ParameterChange]) -> list[str]:
-    def shown(value: float | None) -> str:
+    def figure(value: float | None) -> str:
         return "absent" if value is None else f"{value:.3g}"
 
     breaches = [
-        f"{change.parameter} of {change.name} went from {shown(change.before)} to {shown(change.after)}"
+        f"{change.parameter} of {change.name} went from {figure(change.before)} to {figure(change.after)}"
         for change in moved
         if change.breach
     ]

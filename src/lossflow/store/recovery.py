@@ -41,10 +41,18 @@ def append_or_keep(
     return True
 
 
-def _append(session: Session, kind: str, subject: str, tables: Mapping[str, Rows], files: Mapping[str, bytes]) -> None:
+def _append(
+    session: Session,
+    kind: str,
+    subject: str,
+    tables: Mapping[str, Rows],
+    files: Mapping[str, bytes],
+    *,
+    waited: bool = False,
+) -> None:
     archive.stage(session.workspace, files)
     if kind == "calibration":
-        append_calibration(session, subject, tables)
+        append_calibration(session, subject, tables, waited=waited)
     elif kind == "run" and "rules" in tables:
         run_id = subject.partition(" ")[0]
         session.append(kind, subject, {**tables, "rules": [rules_row(session, run_id, tables["rules"])]})
@@ -75,7 +83,7 @@ def _append_waiting(session: Session) -> None:
         # The file's name goes into the record, so a crash before the unlink cannot append it twice.
         subject = f"{subject} (kept as {path.stem})"
         if not session.first("SELECT 1 FROM records WHERE subject = ?", subject):
-            _append(session, kind, subject, tables, files)
+            _append(session, kind, subject, tables, files, waited=True)
         path.unlink()
 
 
