@@ -34,7 +34,7 @@ GOVERNANCE_TABLES = {
         ),
     ),
     "rules": Table(
-        "The rules under which a calibration was stored, or a decision made. It shares their record",
+        "The rules under which a calibration or run was stored, or a decision made. It shares their record",
         (
             SUBJECT_ID,
             Column("four_eyes", "BOOLEAN", "Whether approval and sign-off needed an account other than the author's"),
