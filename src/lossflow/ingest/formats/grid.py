@@ -84,9 +84,14 @@ def trimmed(column: pd.Series) -> pd.Series:
     return text.str.replace(r'^="(.*)"$', r"\1", regex=True) if text.str.startswith('="').any() else text
 
 
+def is_filled(column: pd.Series) -> np.ndarray:
+    """A blank is '' in a trimmed column of text, and null in any other."""
+    return np.asarray(column != "" if column.dtype == TEXT else column.notna(), dtype=bool)
+
+
 def filled(cells: pd.DataFrame) -> np.ndarray:
     """Which of the trimmed cells are not blank."""
-    columns = [(column != "" if column.dtype == TEXT else column.notna()).to_numpy(bool) for _, column in cells.items()]
+    columns = [is_filled(column) for _, column in cells.items()]
     return np.array(columns, dtype=bool).reshape(cells.shape[::-1]).T
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from lossflow.frames import TEXT
+from lossflow.ingest.formats.grid import filled
 from lossflow.ingest.formats.table import as_text
 from lossflow.ingest.tables.loan_table import LoanTable
 from lossflow.schemas.loans import WEIGHT, Breach, Column, breaches, contract, unit_key
@@ -20,9 +20,7 @@ def refuse_what_is_no_loan(read: LoanTable) -> None:
     """A heading, a remark or a record cut short has one fault, and `fill` must not make a loan of it."""
     loans = read.loans
     stated = loans.filter([name for name in read.headers if name in DESCRIBING or name.startswith(WEIGHT)])
-    is_undescribed = np.ones(len(loans), dtype=bool)
-    for _, cells in stated.items():
-        is_undescribed &= (cells == "" if cells.dtype == TEXT else cells.isna()).to_numpy(bool)
+    is_undescribed = ~filled(stated).any(axis=1)
     if not is_undescribed.any():
         return
     is_undescribed &= ~loans.index.isin([problem.row for problem in read.table.problems])

@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from lossflow.frames import TEXT
+from lossflow.ingest.formats.grid import is_filled
 from lossflow.ingest.formats.table import row_list
 from lossflow.ingest.tables.loan_table import LoanTable
 from lossflow.ingest.tables.sums import Addends, Rates, Span, compare_rates, is_the_sum
@@ -166,12 +166,12 @@ def _gaps(read: LoanTable, rows: Sequence[int], is_loan: Bools) -> tuple[list[bo
     for header, column in read.table.cells.items():
         if header in (read.headers.get("obligor_id"), read.headers.get("ead")):
             continue
-        is_filled = (column != "" if column.dtype == TEXT else column.notna()).to_numpy(bool)
-        of_loans = is_filled[is_loan]
+        has_cell = is_filled(column)
+        of_loans = has_cell[is_loan]
         # A few loans without a PD are faults of their own, and must not hide that a total has none.
         if of_loans.any() and (of_loans.all() or (header in needed and of_loans.mean() > 0.5)):
             has_details = True
-            lacks |= ~is_filled[rows]
+            lacks |= ~has_cell[rows]
     return lacks.tolist(), has_details
 
 
