@@ -22,7 +22,7 @@ from lossflow.ingest.tables.reconciliation import Count
 from lossflow.ingest.tables.totals import find_totals
 from lossflow.models.core import wording
 from lossflow.models.core.arrays import Bools, Floats
-from lossflow.models.core.names import suggestion
+from lossflow.models.core.names import name_key, suggestion
 from lossflow.models.core.parameters import Parameters
 from lossflow.schemas.loans import LOAN_COLUMNS, WEIGHT, contract, unit_key
 
@@ -133,10 +133,11 @@ def _excluded(read: LoanTable) -> Bools:
         named = read.headers.get(wanted, wanted)
         if not (header := find_header(table.headers, named, "portfolio.exclude", table.problems if is_book else [])):
             continue
+        is_listed = read.holds(header, values)
+        excluded |= is_listed
+        found = set(map(name_key, table.text(header)[is_listed].unique()))
         for value in values:
-            found = read.holds(header, [value])
-            excluded |= found
-            if is_book and not found.any():
+            if is_book and name_key(value) not in found:
                 nearest = suggestion(value, table.text(header).unique()[:NAMES_TO_SUGGEST_FROM])
                 table.note("nothing_to_exclude", f"No row has '{value}' in '{header}' to exclude{nearest}.")
     return excluded
