@@ -43,8 +43,9 @@ def rates_by_row(read: LoanTable, is_modelled: Bools) -> Floats | float:
     has_amount = is_modelled & (read.loans["ead"].abs() > 0).to_numpy()
     used = sorted({names[code] for code in np.unique(codes[has_amount])} - {""}) if any(names) else []
     target = currency_code(settings.currency or "")
-    if not settings.currency and len(used) > 1 and all(may_be_the_same(used[0], name) for name in used):
-        used = [max(used, key=len)] if len(used) == 2 else used
+    if not target and len(used) == 2 and may_be_the_same(*used):
+        # A code and its sign, such as USD and $, are one currency.
+        used = [max(used, key=len)]
     if not target and len(used) <= 1 and (stated.currency or not settings.fx_rates or not used):
         read.unit = AmountUnit("".join(used) or stated.currency, stated.scale)
         return 1.0
@@ -110,8 +111,6 @@ def _currency_by_row(read: LoanTable, of_column: str, is_modelled: Bools) -> tup
         filled = as_text(pd.Series([settings.fill["currency"]]))[0]
         column = pd.Series(filled, loans.index) if column is None else column.mask(column == "", filled)
     is_chosen = "currency" in settings.columns and settings.amount_unit is None
-    if column is None and not of_column and signs is None and not settings.amounts_converted:
-        _say_what_looks_like_currencies(read, is_modelled)
     if settings.amounts_converted:
         if column is not None and not of_column:
             _say_amounts_are_converted(read, column[is_modelled])
@@ -119,6 +118,8 @@ def _currency_by_row(read: LoanTable, of_column: str, is_modelled: Bools) -> tup
     elif column is not None and of_column and not is_chosen:
         _say_column_is_unused(read, of_column, column[is_modelled])
         column = None
+    elif column is None and signs is None and not of_column:
+        _say_what_looks_like_currencies(read, is_modelled)
     if column is None and signs is None:
         return np.zeros(len(loans), dtype=np.int64), [of_column]
     stated = pd.Series(of_column, loans.index) if column is None else _as_codes(column).replace("", of_column)
