@@ -16,6 +16,7 @@ from lossflow.frames import TEXT
 from lossflow.ingest.formats.cells import all_bytes
 from lossflow.ingest.formats.headers import header_key
 from lossflow.ingest.formats.ranges import CellRange
+from lossflow.models.core.wording import first_few
 from lossflow.notes import Note
 
 HEADER_SEARCH_ROWS = 100
@@ -62,8 +63,7 @@ def row_list(rows: Collection[int]) -> str:
 
 
 def name_list(names: Collection[str]) -> str:
-    shown = ", ".join(f"'{name}'" for name, _ in zip(names, range(10), strict=False))
-    return shown + f" and {len(names) - 10:,} more" * (len(names) > 10)
+    return first_few(names, 10)
 
 
 def trimmed(column: pd.Series) -> pd.Series:

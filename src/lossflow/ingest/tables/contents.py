@@ -14,6 +14,7 @@ from lossflow.ingest.formats.cells import Unreadable
 from lossflow.ingest.formats.headers import header_unit
 from lossflow.ingest.formats.table import Table
 from lossflow.ingest.tables.numbers import parse_cell
+from lossflow.models.core.wording import first_few
 from lossflow.schemas.inputs import Unit
 
 SUMMARY = re.compile(
@@ -104,9 +105,7 @@ def _is_unreadable(cells: pd.Series) -> bool:
 
 def quoted(names: Iterable[str], most: int = 6) -> str:
     """Names for a message."""
-    names = list(names)
-    more = f" and {len(names) - most:,} more" if len(names) > most else ""
-    return ", ".join(f"'{name}'" for name in names[:most]) + more
+    return first_few(names, most)
 
 
 def title_unit(titles: Iterable[str]) -> Unit | None:

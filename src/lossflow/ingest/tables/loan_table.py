@@ -17,6 +17,7 @@ from lossflow.ingest.tables.lookups import Join
 from lossflow.ingest.tables.reconciliation import Ledger
 from lossflow.models.core.arrays import Bools
 from lossflow.models.core.names import name_key
+from lossflow.models.core.wording import first_few
 from lossflow.notes import warning
 from lossflow.schemas.inputs import PortfolioSettings
 
@@ -93,8 +94,7 @@ class LoanTable:
 
 
 def listed(names: Sequence[str], show: Callable[[str], str] = "'{}'".format) -> str:
-    more = len(names) - NAMES_LISTED
-    return ", ".join(map(show, names[:NAMES_LISTED])) + (f" and {more:,} more" if more > 0 else "")
+    return first_few(names, NAMES_LISTED, show)
 
 
 def counted(count: int, noun: str) -> str:
