@@ -61,8 +61,8 @@ def _override_sector(sectors: SectorDraws, override: Override) -> float | None:
 
 
 def _override_collateral(collateral: FactorDraws, override: Override) -> float | None:
-    """Return the type's δ as it was, which is 0 for a new type, or None if the override names no type."""
-    if override.collateral is None:
+    """Return the type's δ as it was, which is 0 for a new type, or None if the override gives no δ."""
+    if override.collateral is None or override.severity_volatility is None:
         return None
     keys = [name_key(name) for name in collateral.names]
     if name_key(override.collateral) in keys:

@@ -135,23 +135,42 @@ class AppliedOverride:
     correlations: dict[str, float] | None = None
     collateral: str | None = None
     severity_volatility: float | None = None
+    default_dependence: float | None = None
     estimated: EstimatedValues
 
 
 @dataclass(frozen=True)
 class Regression:
-    """The fit of one sector's probit default rate. `slope_intervals` is by driver, and empty without resamples."""
+    """The fit of a sector's probit default rate, or of a collateral type's LGD, on the macro drivers.
+
+    `slope_intervals` is by driver, and empty without resamples. The last two fields are set for a sector that has
+    years without defaults; any other fit is by least squares.
+    """
 
     years: int
     adjusted_r_squared: float
     slope_intervals: dict[str, Interval]
+    method: Literal["binomial", "fractional"] | None = None
+    years_without_defaults: int | None = None
 
 
 @dataclass(frozen=True)
 class SeverityDescription:
-    """The correlation of a collateral type's yearly LGD with the sectors' default rates; 0 where it is unknown."""
+    """How a collateral type's yearly LGD moved with defaults.
+
+    Attributes
+    ----------
+    correlation_with_defaults : float
+        Pearson's, with the mean over the sectors of each rate over its own mean. 0 where it is unknown.
+    default_dependence : float or None
+        The engines' parameter that gives that correlation, whether or not it is in force.
+    regression : Regression or None
+        On the macro drivers, where scenarios move this type's LGD.
+    """
 
     correlation_with_defaults: float
+    default_dependence: float | None = None
+    regression: Regression | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
