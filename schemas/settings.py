@@ -16,6 +16,7 @@ from lossflow.schemas.gates import GateSettings
 from lossflow.schemas.inputs import HistorySettings, Limits, PortfolioSettings
 from lossflow.schemas.scenarios import Deal, Limit, Scenario
 from lossflow.schemas.service import ServiceSettings
+from lossflow.schemas.store import StoreSettings
 
 
 class ReportSettings(Strict):
@@ -59,6 +60,7 @@ class Settings(UserMade):
     )
     checks: GateSettings = GateSettings()
     report: ReportSettings = ReportSettings()
+    store: StoreSettings = StoreSettings()
     governance: GovernanceSettings = GovernanceSettings()
     service: ServiceSettings = ServiceSettings()
     input_limits: Limits = Limits()
