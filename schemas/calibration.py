@@ -6,6 +6,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
+from lossflow.models.core.parameter_sections import Adverse
 from lossflow.models.core.parameters import Coefficient, Fraction, NonNegative, Positive, Strict, Transform
 from lossflow.schemas.inputs import TableFile
 
@@ -20,13 +21,14 @@ class Override(Strict):
     )
     asset_correlation: Annotated[float, Field(ge=0, le=0.95)] | None = Field(None, description="ρ")
     correlations: dict[str, Coefficient] = Field(default_factory=dict, description="With other sectors' default rates")
-    collateral: str | None = Field(None, description="The collateral type whose δ is set or added")
+    collateral: str | None = Field(None, description="The collateral type whose values are set; a δ may add one")
     severity_volatility: Annotated[float, Field(ge=0, le=3)] | None = Field(None, description="δ")
+    default_dependence: Coefficient | None = Field(None, description="The link of that type's LGD to defaults")
 
     @model_validator(mode="after")
     def _names_its_target(self) -> Self:
         of_sector = self.default_volatility is not None or self.asset_correlation is not None or bool(self.correlations)
-        of_collateral = self.severity_volatility is not None
+        of_collateral = self.severity_volatility is not None or self.default_dependence is not None
         if (self.sector is not None, self.collateral is not None) != (of_sector, of_collateral) or not (
             of_sector or of_collateral
         ):
@@ -50,12 +52,22 @@ class MacroSettings(Strict):
     drivers: dict[str, Transform] = Field(
         min_length=1, description="Each driver's yearly mean as level, change or growth"
     )
+    adverse: dict[str, Adverse] = Field(
+        default_factory=dict, description="By driver: which move is bad, to check slopes by; else told from its name"
+    )
+
+    @model_validator(mode="after")
+    def _directions_have_drivers(self) -> Self:
+        if unknown := sorted(self.adverse.keys() - self.drivers.keys()):
+            raise ValueError(f"adverse names '{unknown[0]}', which is not among the drivers")
+        return self
 
 
 class DriftLimits(Strict):
     volatility: Positive = Field(0.25, description="Relative change in any σ or δ, taken as at least 0.1")
     correlation: Positive = Field(0.25, description="Absolute change in any sector or collateral correlation")
     asset_correlation: Positive = Field(0.05, description="Absolute change in any asset correlation")
+    default_dependence: Positive = Field(0.25, description="Absolute change in any link of LGD to defaults")
 
 
 class CalibrationSettings(Strict):
@@ -74,6 +86,9 @@ class CalibrationSettings(Strict):
     backtest_level: float = Field(0.95, gt=0.5, lt=1, description="The quantile that realised rates are held against")
     backtest_years: int = Field(10, ge=3, description="Years to fit on before the first test")
     severity_family: Literal["lognormal", "gamma", "beta"] = Field("lognormal", description="Of the collateral factors")
+    lgd_follows_defaults: bool = Field(
+        False, description="Let LGDs move with defaults, and with macro scenarios, as they did in the history"
+    )
     assets: AssetSettings = AssetSettings()
     macro: MacroSettings | None = Field(
         None, description="Such as {history_file: macro.csv, drivers: {Unemployment: level}}"

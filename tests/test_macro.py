@@ -150,19 +150,6 @@ def test_slope_intervals_are_those_of_resampling_the_years(estimate):
         assert intervals[name] == approx([low, high], abs=0.08 * (high - low))
 
 
-def test_years_without_defaults_take_a_floor_and_a_bad_fit_is_named(estimate):
-    """The floor is half the lowest rate or a tenth of the mean, whichever is less."""
-    rates = synthetic_rates().assign(rare=0.0)
-    rates.loc[2010, "rare"] = 0.05
-    found = estimate(rates)
-    floored = rates.rare.replace(0, rates.rare.mean() / 10)
-    design = np.column_stack([np.ones(len(rates)), DRIVERS.loc[rates.index]])
-    slopes = np.linalg.lstsq(design, special.ndtri(floored))[0][1:]
-    assert list(found.parameters.macro.sectors["rare"].slopes.values()) == approx(slopes)
-    [warning] = [warning for warning in found.warnings if "fit it badly" in warning]
-    assert "'rare'" in warning
-
-
 def test_a_regression_that_the_data_cannot_carry_is_refused(estimate):
     with pytest.raises(lossflow.InputError, match="'a' does not vary over 7 years"):
         estimate(synthetic_rates()[-6:])

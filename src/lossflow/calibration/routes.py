@@ -29,4 +29,5 @@ def fit_route(evidence: Evidence, rows: Ints, settings: CalibrationSettings) -> 
         fit = from_history(evidence.history, rows, settings)
     if macro_fit is None:
         return fit
-    return replace(fit, macro=macro_fit.macro, regressions=macro_fit.regressions)
+    warnings = [*fit.warnings, *macro_fit.warnings]
+    return replace(fit, warnings=warnings, macro=macro_fit.macro, regressions=macro_fit.regressions)

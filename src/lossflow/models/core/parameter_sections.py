@@ -21,6 +21,8 @@ HIGHEST_DEFAULT_VOLATILITY = 20
 HIGHEST_SEVERITY_VOLATILITY = 3
 
 Transform = Literal["level", "change", "growth"]
+# The way in which a macro driver moves in a bad year.
+Adverse = Literal["rise", "fall", "either"]
 
 
 @with_fields_in_help
@@ -60,6 +62,11 @@ class Collateral(Strict):
         description="The correlation of the factor's normal score with the book's downturn, from −1 to 1. "
         "Above 0, LGDs rise with defaults",
     )
+    omitted_dependence: Coefficient = Field(
+        default=0.0,
+        description="The default_dependence that a calibration measured and left out. It moves no figure; a warning "
+        "says how much it would",
+    )
 
     @model_validator(mode="after")
     def _beta_exists(self) -> Self:
@@ -91,6 +98,9 @@ class Driver(Strict):
     transform: Transform = Field(description="How the series enters: its level, or its yearly change or growth")
     mean: float = Field(description="The mean of the transformed series, in that series' unit")
     last_level: float = Field(description="The plain series' mean in the model's last year, in its own unit")
+    adverse: Adverse | None = Field(
+        default=None, description="Whether its rise or its fall is bad, or either; told from its name if unset"
+    )
 
 
 @with_fields_in_help
@@ -105,13 +115,33 @@ class SectorResponse(Strict):
 
 
 @with_fields_in_help
+class SeverityResponse(Strict):
+    """LGDs are multiplied by 1 + Σ slope × (driver − its mean) (Kurth et al., 3.3)."""
+
+    slopes: dict[str, float] = Field(
+        description="By driver: the relative change in LGD for one unit of the transformed series (0.05 for 5%)"
+    )
+
+
+@with_fields_in_help
 class MacroModel(Strict):
-    """A regression of each sector's yearly default rate on series of the economy."""
+    """Regressions of the sectors' yearly default rates, and of collateral types' LGDs, on series of the economy."""
 
     drivers: dict[str, Driver] = Field(description="The series, by name")
     sectors: dict[str, SectorResponse] = Field(description="Each sector's regression, by name")
     last_year: int = Field(description="The last year of the drivers' history")
     year_end_month: int = Field(default=12, ge=1, le=12, description="The month in which a year ends, from 1 to 12")
+    collateral: dict[str, SeverityResponse] = Field(
+        default_factory=dict, description="Each collateral type's regression, by name. Without one, LGDs stay"
+    )
+
+    @model_validator(mode="after")
+    def _slopes_have_drivers(self) -> Self:
+        for responses in (self.sectors, self.collateral):
+            for name, response in responses.items():
+                if unknown := sorted(response.slopes.keys() - self.drivers.keys()):
+                    raise ValueError(f"'{name}' has a slope for '{unknown[0]}', which is not among the drivers")
+        return self
 
 
 @with_fields_in_help
