@@ -40,7 +40,7 @@ class ParameterChange:
 
 
 def changes(old: Parameters, new: Parameters, limits: DriftLimits) -> tuple[ParameterChange, ...]:
-    """Every volatility and asset correlation, the correlations that moved most, and names that came or went.
+    """Every volatility, asset correlation and link, the correlations that moved most, and names that came or went.
 
     Parameters
     ----------
@@ -79,6 +79,10 @@ def _collateral_changes(old: Parameters, new: Parameters, limits: DriftLimits) -
         before = was.severity_volatility if was else None
         after = now.severity_volatility if now else None
         yield _volatility_change("severity_volatility", name, before, after, limits)
+        if was and now and (was.default_dependence or now.default_dependence):
+            yield _change(
+                "default_dependence", name, was.default_dependence, now.default_dependence, limits.default_dependence
+            )
     shared = [name for name in new.collateral if name in old.collateral]
     yield from _correlation_changes("collateral_correlation", shared, old, new, limits)
 

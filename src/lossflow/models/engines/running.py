@@ -19,6 +19,7 @@ from lossflow.models.engines.bounds import beyond_exposure_warnings, with_possib
 from lossflow.models.engines.certain import run_on
 from lossflow.models.engines.declaration import Engine
 from lossflow.models.engines.registry import find_engine
+from lossflow.models.engines.severity_link import left_out_link_notes
 from lossflow.models.engines.unused import unused_input_notes
 from lossflow.models.formulas.severity import with_catch_all_collateral
 
@@ -53,7 +54,8 @@ def compute(
     figures = [result.unexpected_loss, *(figure for risk in result.levels for figure in (risk.var, risk.es))]
     if not all(map(math.isfinite, figures)):
         raise NumericalError(f"The {name} engine gave a figure that is not finite, so it gives none.")
-    return result
+    # The link's size is reckoned over all states of the economy, which says nothing of one whose factors are fixed.
+    return result if fixed_factors else result.with_notes(after=left_out_link_notes(engine, job, result))
 
 
 def at_risk(engine: Engine, job: Job) -> Bools:

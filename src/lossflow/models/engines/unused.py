@@ -25,7 +25,7 @@ RANDOM_LGD = (Input.COLLATERAL_RISK, Input.COLLATERAL_DEPENDENCE, Input.LGD_VOLA
 def unused_input_notes(engine: Engine, job: Job, at_risk: Bools) -> Iterator[Note]:
     """Notes on the inputs that could bear on the figures and do not. Only obligors `at_risk` reach the engine."""
     if job.options.defaulted_recovery_risk and (with_uncertain_recovery(engine, job) & ~at_risk).any():
-        yield _left_out(job, Input.DEFAULTED_RECOVERY)
+        yield _left_out(engine, job, Input.DEFAULTED_RECOVERY)
     if not at_risk.any():
         return
     job = replace(job, book=job.book.select(at_risk))
@@ -33,11 +33,13 @@ def unused_input_notes(engine: Engine, job: Job, at_risk: Bools) -> Iterator[Not
     yield from _severity_notes(engine, job, given)
     if Input.ASSET_CORRELATION in engine.uses:
         yield from _own_correlation_notes(job)
-    yield from (_left_out(job, kind) for kind in given if kind not in engine.uses)
+    yield from (_left_out(engine, job, kind) for kind in given if kind not in engine.uses)
 
 
-def _left_out(job: Job, unused: Input) -> Note:
-    make_note = reading if unused in OF_OTHER_ENGINES else warning
+def _left_out(engine: Engine, job: Job, unused: Input) -> Note:
+    # States that move both PDs and LGDs hold their link already.
+    is_in_the_states = unused is Input.COLLATERAL_DEPENDENCE and _takes_severity_from_states(engine, job)
+    make_note = reading if unused in OF_OTHER_ENGINES or is_in_the_states else warning
     return make_note(f"unused_{unused.name.lower()}", f"The {job.engine} engine leaves out {unused.value}.")
 
 
@@ -102,12 +104,11 @@ def _given_inputs(engine: Engine, job: Job) -> list[Input]:
     options = job.options
     usual = Options()
     risky_types = _risky_types(job)
-    is_in_the_states = Input.STATES in engine.uses and _states_move_severity(job)
     has_own_correlations = book.asset_correlation is not None and not np.isnan(book.asset_correlation).all()
     is_given = {
         Input.ASSET_CORRELATION: has_own_correlations or book.loadings is not None,
         Input.SECTOR_CORRELATION: _assumes_other_correlations(engine, job),
-        Input.COLLATERAL_RISK: bool(risky_types) and not is_in_the_states,
+        Input.COLLATERAL_RISK: bool(risky_types) and not _takes_severity_from_states(engine, job),
         Input.COLLATERAL_DEPENDENCE: any(factor.default_dependence for factor in risky_types),
         Input.LGD_VOLATILITY: book.loans.lgd_volatility is not None and book.loans.lgd_volatility.any(),
         Input.ASSET_RECOVERY: options.recovery_asset_volatility is not None,
@@ -131,6 +132,10 @@ def _risky_types(job: Job) -> list[Collateral]:
         return []
     types = job.parameters.collateral_factors(job.book.collateral_types)
     return [types[index] for index in _held_types(job) if types[index].severity_volatility > 0]
+
+
+def _takes_severity_from_states(engine: Engine, job: Job) -> bool:
+    return Input.STATES in engine.uses and _states_move_severity(job)
 
 
 def _states_move_severity(job: Job) -> bool:
