@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy import special
 
 from lossflow.calibration.from_history import moments_of
 from lossflow.calibration.results import Backtest, SeriesBacktest
+from lossflow.models.core import wording
 from lossflow.models.core.arrays import Floats, Ints
+from lossflow.notes import Note, warning
 from lossflow.schemas.calibration import CalibrationSettings
 from lossflow.schemas.history import History
 
@@ -16,6 +20,9 @@ AVERAGE = "Mean of the sectors"
 SMALLEST_VARIANCE = 1e-6
 # With counts, a rate can equal its quantile. This relative margin keeps rounding from making that an exceedance.
 ROUNDING = 1e-12
+# A series whose p-value is below this is rejected.
+SIGNIFICANCE = 0.05
+NAMES_LISTED = 8
 
 
 def backtest(history: History, settings: CalibrationSettings) -> Backtest:
@@ -35,6 +42,49 @@ def backtest(history: History, settings: CalibrationSettings) -> Backtest:
         if test is not None:
             tests[name] = test
     return Backtest(settings.backtest_level, tests)
+
+
+def rejected(tests: Backtest) -> list[str]:
+    """The series whose rates lay above their quantiles too often for chance, the clearest case first."""
+    names = [name for name, test in tests.sectors.items() if test.p_value < SIGNIFICANCE]
+    return sorted(names, key=lambda name: tests.sectors[name].p_value)
+
+
+def backtest_warnings(tests: Backtest) -> Iterator[Note]:
+    """One for all the rejected series, and one for defaults in a year whose quantile was 0.
+
+    A first default after years without any is a single exceedance, which no count of exceedances rejects.
+    """
+
+    def with_count(name: str) -> str:
+        test = tests.sectors[name]
+        return f"'{name}' in {len(test.exceedances)} of {len(test.years)} years"
+
+    if names := rejected(tests):
+        sectors = [name for name in names if name != AVERAGE]
+        tested = len(tests.sectors.keys() - {AVERAGE})
+        subjects = [f"{len(sectors)} of the {tested} sectors tested" if tested > 1 else "the sector"] if sectors else []
+        subjects += ["the sectors' mean"] if AVERAGE in names else []
+        yield warning(
+            "backtest_rejected",
+            f"The backtest rejects {', and '.join(subjects)}. The default rate lay above the "
+            f"{wording.level(tests.level)} quantile fitted on earlier years too often: for "
+            f"{wording.first_few(names, NAMES_LISTED, with_count)}. Volatilities from this history may understate "
+            "bad years: consider an override.",
+        )
+    first_defaults = {name: _unforeseen_default(test) for name, test in tests.sectors.items() if name != AVERAGE}
+    if listed := [f"'{name}' had {found}" for name, found in first_defaults.items() if found]:
+        yield warning(
+            "backtest_unforeseen_default",
+            "Defaults came where the earlier years had too few to foresee any: "
+            f"{wording.first_few(listed, NAMES_LISTED, str)}. Such a sector's volatility rests on few years.",
+        )
+
+
+def _unforeseen_default(test: SeriesBacktest) -> str | None:
+    """In words, the first year with defaults whose quantile was 0."""
+    years = zip(test.years, test.realised, test.quantile, strict=True)
+    return next((f"{rate:.2%} in {year}" for year, rate, quantile in years if quantile == 0 and rate > 0), None)
 
 
 def _test_series(years: Ints, rates: Floats, obligors: Floats, settings: CalibrationSettings) -> SeriesBacktest | None:

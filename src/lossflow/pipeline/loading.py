@@ -14,6 +14,9 @@ from lossflow.analysis.calculation import Position
 from lossflow.analysis.positions import Params, make_position, read_settled_parameters
 from lossflow.analysis.settings import Config, find_settings, option_overrides
 from lossflow.analysis.shortcuts import headline_was_changed
+from lossflow.calibration.results import Diagnostics
+from lossflow.calibration.review import review_warnings
+from lossflow.calibration.severity_link import with_omitted_link
 from lossflow.errors import InputError
 from lossflow.ingest.documents import CALIBRATION
 from lossflow.ingest.formats.table import Table
@@ -61,8 +64,17 @@ def open_store(workspace: Location | None, settings: Settings | None = None) -> 
 
 
 def calibration_notes(calibration: Document) -> Notes:
-    """The readings and warnings of a stored calibration's estimates."""
-    return notes_from({**calibration["diagnostics"], "warnings": calibration["warnings"]})
+    """The readings and warnings of a stored calibration's estimates, with those that its release did not yet give."""
+    stored = notes_from({**calibration["diagnostics"], "warnings": calibration["warnings"]})
+    stored_codes = {note.code for note in stored}
+    today = review_warnings(_parameters_of(calibration), Diagnostics.from_dict(calibration["diagnostics"]))
+    return (*stored, *(note for note in today if note.code not in stored_codes))
+
+
+def _parameters_of(calibration: Document) -> Parameters:
+    """Those that were stored, and the link of LGDs to defaults if an older calibration only reported it."""
+    severity = Diagnostics.from_dict(calibration["diagnostics"]).severity
+    return with_omitted_link(Parameters.model_validate(calibration["parameters"]), severity)
 
 
 def resamples_of(calibration: Document) -> Resamples | None:
@@ -73,7 +85,7 @@ def calibrated_basis(store: Store, wanted: str | None, snapshot: Table, settings
     """The named calibration, or the one in force at the snapshot's date, with what a reader must know of it."""
     as_of = snapshot_date(snapshot, settings.portfolio)
     found = _usable_calibration(store, wanted, settings.calibration.name, as_of)
-    parameters, parameter_notes = read_settled_parameters(found["parameters"], settings, sources)
+    parameters, parameter_notes = read_settled_parameters(_parameters_of(found), settings, sources)
     with store.session() as session:
         confused = _confused_in_calibration(session, found)
     notes = (

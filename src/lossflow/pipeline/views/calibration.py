@@ -5,9 +5,18 @@ from __future__ import annotations
 from dataclasses import dataclass
 from itertools import combinations, groupby
 
+from lossflow.calibration.backtest import rejected
+from lossflow.calibration.directions import adverse_direction, wrong_signs
 from lossflow.calibration.drift import ParameterChange
-from lossflow.calibration.results import AppliedOverride, Diagnostics, Interval, MatrixInterval, SeriesBacktest
-from lossflow.models.core.parameters import Parameters, expand_correlation
+from lossflow.calibration.results import (
+    AppliedOverride,
+    Diagnostics,
+    Interval,
+    MatrixInterval,
+    Regression,
+    SeriesBacktest,
+)
+from lossflow.models.core.parameters import MacroModel, Parameters, expand_correlation
 from lossflow.notes import Notes, of_weight
 from lossflow.pipeline.loading import calibration_notes
 from lossflow.pipeline.views.correlations import Correlations, sector_correlations
@@ -18,8 +27,6 @@ from lossflow.records import Document, plain, typed
 SERIES_DRAWN = 24
 # Pairs grow with the square of the sectors: these many make 300 rows.
 MOST_SECTORS_IN_PAIRS = 25
-# A backtest's p-value below this is marked.
-SIGNIFICANCE = 0.05
 
 
 @dataclass(frozen=True)
@@ -66,6 +73,16 @@ class OverrideView:
     reason: str
 
 
+@dataclass(frozen=True)
+class MacroRow:
+    """The regression of a sector or a collateral type. `wrong_signs` names drivers."""
+
+    name: str
+    slopes: dict[str, float]
+    regression: Regression
+    wrong_signs: list[str]
+
+
 @dataclass(frozen=True, eq=False)
 class CalibrationView:
     """A stored calibration. `changes` are against `compared_with`, and the last of the `decisions` stands."""
@@ -98,9 +115,34 @@ class CalibrationView:
 
     @property
     def driver_names(self) -> list[str]:
-        """Each driver of the macro model, with the form in which it enters."""
-        drivers = self.parameters.macro.drivers if self.parameters.macro else {}
-        return [f"{name}, {driver.transform}" for name, driver in drivers.items()]
+        """Each driver of the macro model, with the form in which it enters and its adverse direction if known."""
+        model = self.parameters.macro
+        if model is None:
+            return []
+        remarks = {"rise": " (a rise is adverse)", "fall": " (a fall is adverse)", "either": ""}
+        return [
+            f"{name}, {driver.transform}{remarks[adverse_direction(name, model)]}"
+            for name, driver in model.drivers.items()
+        ]
+
+    @property
+    def sector_regressions(self) -> list[MacroRow]:
+        model = self.parameters.macro
+        regressions = self.diagnostics.regressions or {}
+        if model is None:
+            return []
+        return [_macro_row(name, each.slopes, regressions[name], model) for name, each in model.sectors.items()]
+
+    @property
+    def collateral_regressions(self) -> list[MacroRow]:
+        model = self.parameters.macro
+        if model is None:
+            return []
+        return [
+            _macro_row(name, model.collateral[name].slopes, description.regression, model)
+            for name, description in self.diagnostics.severity.items()
+            if description.regression is not None
+        ]
 
     @property
     def backtests(self) -> dict[str, SeriesBacktest]:
@@ -108,7 +150,7 @@ class CalibrationView:
 
     @property
     def failed_backtests(self) -> list[str]:
-        return [name for name, test in self.backtests.items() if test.p_value < SIGNIFICANCE]
+        return rejected(self.diagnostics.backtest) if self.diagnostics.backtest else []
 
     @property
     def overrides(self) -> list[OverrideView]:
@@ -137,6 +179,10 @@ class CalibrationView:
             )
             for (row, first), (column, second) in combinations(enumerate(names), 2)
         ]
+
+
+def _macro_row(name: str, slopes: dict[str, float], regression: Regression, model: MacroModel) -> MacroRow:
+    return MacroRow(name, {driver: slopes[driver] for driver in model.drivers}, regression, wrong_signs(slopes, model))
 
 
 def _interval(bounds: MatrixInterval, first: str, second: str) -> Interval:
