@@ -1,4 +1,4 @@
-"""A scenario's shocks to PDs and ratings, as edits of the loans."""
+"""A scenario's shocks to PDs and ratings, as edits of the loans. A macro scenario moves their LGDs too."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from lossflow.analysis import macro_shocks
 from lossflow.analysis.calculation import Position
 from lossflow.analysis.downgrading import downgraded
 from lossflow.analysis.threshold_shocks import RatingThresholds, stressed_outcomes
@@ -39,11 +40,15 @@ class FirmEffect:
 
 @dataclass(frozen=True)
 class MacroYear:
-    """The year of a macro path that was applied, its drivers as the model takes them, and what each year would give."""
+    """The year of a macro path that was applied, its drivers as the model takes them, and what each year would give.
+
+    `lgd_multipliers` are that year's by collateral type, where the macro model moves LGDs.
+    """
 
     year: int
     drivers: dict[str, float]
     expected_loss_by_year: dict[str, float]
+    lgd_multipliers: dict[str, float] | None = None
 
 
 @dataclass(eq=False)
@@ -51,8 +56,9 @@ class PdShocks:
     """Applies the shocks in the order downgrade, multiplier, threshold shift, firm, macro, and keeps what they say.
 
     `weights` (loans × sectors) places each loan, and `chosen` marks the shocked sectors. A loan that lies
-    partly in them takes that `share` of the change. `under_migration`, a shift, a firm shock and a macro scenario
-    are falls in assets, and move every rating threshold of an obligor by its `obligor_share`.
+    partly in them takes that `share` of the change in its PD, and its `lgd_share` of that in its LGD.
+    `under_migration`, a shift, a firm shock and a macro scenario are falls in assets, and move every rating threshold
+    of an obligor by its `obligor_share`.
     """
 
     position: Position
@@ -60,6 +66,7 @@ class PdShocks:
     chosen: Bools
     share: Floats
     obligor_share: Floats
+    lgd_share: Floats
     under_migration: bool
     firm: FirmEffect | None = None
     macro: MacroYear | None = None
@@ -164,18 +171,28 @@ class PdShocks:
                 f"the macro scenario has no such complete year; it has {path.index.tolist()}", source=file.path
             )
         sectors = {k: name for k, name in enumerate(book.sectors) if self.chosen[k]}
+        lgd = loans["lgd"].to_numpy(np.float64)
 
         def loans_in(year: int) -> pd.DataFrame:
-            given_drivers = partial(
-                shocks.macro_pds, shocked_sectors=sectors, model=model, drivers=path.loc[year].to_dict()
+            drivers = path.loc[year].to_dict()
+            given_drivers = partial(shocks.macro_pds, shocked_sectors=sectors, model=model, drivers=drivers)
+            multiplier = np.nan_to_num(macro_shocks.by_loan(book, shocks.macro_lgd_multipliers(model, drivers)), nan=1)
+            edited = loans.assign(
+                pd=given_drivers(loans["pd"].to_numpy(np.float64), self.weights),
+                lgd=shocks.partly(lgd, np.minimum(lgd * multiplier, 1), self.lgd_share),
             )
-            edited = loans.assign(pd=given_drivers(loans["pd"].to_numpy(np.float64), self.weights))
             return edited if thresholds is None else thresholds.moved_by(given_drivers).written_into(edited)
 
         losses = {int(year): self._expected_loss(loans_in(year)) for year in path.index}
         year = wanted_year or max(losses, key=losses.__getitem__)
-        self.macro = MacroYear(year, path.loc[year].to_dict(), {str(key): loss for key, loss in losses.items()})
-        return loans_in(year)
+        drivers = path.loc[year].to_dict()
+        multipliers = shocks.macro_lgd_multipliers(model, drivers) or None
+        self.macro = MacroYear(year, drivers, {str(key): loss for key, loss in losses.items()}, multipliers)
+        stressed = loans_in(year)
+        before, after = (self.position.portfolio.with_loans(side).book for side in (loans, stressed))
+        self.notes += macro_shocks.lowered_loss_warnings(before, after, model, year, drivers)
+        self.notes += macro_shocks.unmoved_lgd_notes(self.position, model)
+        return stressed
 
     def _expected_loss(self, loans: pd.DataFrame) -> float:
         if not self.under_migration:

@@ -64,11 +64,12 @@ def shock(position: Position, scenario: Scenario, engine_name: str, sources: Sou
         chosen,
         share_of(pd_weights),
         share_of(book.weights),
+        share_of(own_weights),
         under_migration=not engine.default_only,
     )
     loans = pd_shocks.apply(position.loans, scenario, sources)
     loans = _with_defaults(loans, position, scenario)
-    loans = loans.assign(lgd=_shocked_lgds(position, scenario, share_of(own_weights)))
+    loans = loans.assign(lgd=_shocked_lgds(loans, position, scenario, share_of(own_weights)))
     notes = list(pd_shocks.notes)
     parameters = _with_sector_multipliers(position, scenario, chosen)
     if scenario.correlation_uplift:
@@ -110,9 +111,8 @@ def _with_defaults(loans: pd.DataFrame, position: Position, scenario: Scenario) 
     return loans.assign(pd=loans["pd"].mask(np.isin(position.book.loans.obligor, obligors), 1.0))
 
 
-def _shocked_lgds(position: Position, scenario: Scenario, share: Floats) -> Floats:
-    book = position.book
-    base = book.loans.lgd
+def _shocked_lgds(loans: pd.DataFrame, position: Position, scenario: Scenario, share: Floats) -> Floats:
+    base = loans["lgd"].to_numpy(np.float64)
     lgd = np.minimum(base * scenario.lgd_multiplier, 1)
     for name, secured in _loans_by_collateral(position, list(scenario.collateral_change)).items():
         recovery = (1 - lgd) * (1 + scenario.collateral_change[name])

@@ -89,6 +89,8 @@ class Stress(Answer):
         yield figures_table({"Base": self.base, "Stressed": self.stressed}, self.base.engine)
         if self.macro is not None:
             yield f"The macro scenario's year is {self.macro.year}."
+            if multipliers := self.macro.lgd_multipliers:
+                yield Table(["Collateral", "Its multiplier on LGDs"], [list(row) for row in multipliers.items()])
         split = self.unexpected_loss_split
         if split is not None and self.correlation_effect is not None:
             rise = split if split.effect == self.correlation_effect else split.granular

@@ -1,4 +1,4 @@
-"""Shocks to default probabilities and rating thresholds, as pure functions."""
+"""Shocks to default probabilities, rating thresholds and LGDs, as pure functions."""
 
 from __future__ import annotations
 
@@ -54,6 +54,19 @@ def firm_default_probability(mean: ArrayLike, variance: ArrayLike, debt: ArrayLi
     return np.asarray(special.ndtr(np.log(repayment / mean) / deviation + deviation / 2))
 
 
+def macro_moves(slopes: Mapping[str, float], model: MacroModel, drivers: Mapping[str, float]) -> dict[str, float]:
+    """slope × (driver − its mean), by driver."""
+    return {name: slope * (drivers[name] - model.drivers[name].mean) for name, slope in slopes.items()}
+
+
+def macro_lgd_multipliers(model: MacroModel, drivers: Mapping[str, float]) -> dict[str, float]:
+    """1 + Σ slope × (driver − its mean) by collateral type, and at least 0 (Kurth et al., 3.3)."""
+    return {
+        name: max(1 + sum(macro_moves(response.slopes, model, drivers).values()), 0.0)
+        for name, response in model.collateral.items()
+    }
+
+
 def macro_pds(
     pd: Floats,
     weights: sparse.csr_array,
@@ -77,7 +90,7 @@ def macro_pds(
     stretch = np.zeros(weights.shape[1])
     shift = np.zeros(weights.shape[1])
     for sector, response in zip(shocked_sectors, responses, strict=True):
-        move = sum(slope * (drivers[name] - model.drivers[name].mean) for name, slope in response.slopes.items())
+        move = sum(macro_moves(response.slopes, model, drivers).values())
         residual_scale = np.sqrt(1 + response.residual_variance)
         stretch[sector] = np.sqrt(1 + response.variance) / residual_scale - 1
         shift[sector] = move / residual_scale
