@@ -12,6 +12,9 @@ from pydantic_core import to_jsonable_python
 from lossflow.schemas.inputs import Reading, TableFile
 from lossflow.schemas.settings import Settings
 
+# What `init` writes in place of a default. The default itself keeps the figures of settings that already exist.
+RECOMMENDED = {("calibration", "lgd_follows_defaults"): True}
+
 
 class Setting(NamedTuple):
     """`default` is YAML, and None for a heading."""
@@ -50,10 +53,12 @@ def describe(model: type[BaseModel] = Settings, path: tuple[str, ...] = (), *, d
 
 
 def commented_template() -> str:
-    lines = ["# lossflow's settings, each at its default. Remove the leading `# ` of a line to change it."]
+    lines = ["# lossflow's settings. A line that opens with `# ` gives the default: remove that to change it."]
     for path, default, meaning, choices in describe():
         indent, note = "  " * (len(path) - 1), ". ".join(filter(None, (meaning, ", ".join(choices))))
         line = f"{indent}{path[-1]}:" if default is None else f"{indent}# {path[-1]}: {default}"
+        if path in RECOMMENDED:
+            line = f"{indent}{path[-1]}: {json.dumps(RECOMMENDED[path])}"
         lines += [""] * (len(path) == 1) + [f"{line:<44}  # {note}" if note else line]
     return "\n".join(lines) + "\n"
 

@@ -22,7 +22,7 @@ from lossflow.ingest.sources.opening import Source, Sources, absolute, expand_fo
 from lossflow.ingest.sources.secrets import is_url
 from lossflow.ingest.tables.history import read_history
 from lossflow.ingest.tables.matrices import read_rating_scale
-from lossflow.schemas.describe import commented_template
+from lossflow.schemas.describe import RECOMMENDED, commented_template, describe
 from lossflow.schemas.settings import Settings
 from lossflow.workspace import Workspace, write_whole
 
@@ -87,6 +87,7 @@ def draft_settings(locations: Sequence[str], folder: Path) -> Draft:
     parameters = next((location for location, file in files.items() if file.kind == "parameters"), None)
     context = _context(_settings_of(advice), parameters, sources)
     advice = _merged(list(_for_the_book(files, context, sources)), advice)
+    advice = _merged(advice, _recommended())
     settings = _settings_of(advice)
     tried = tuple(_tried(file, settings, parameters or _bare_parameters(context)) for file in files.values())
     opening = [f"{Path(file.location).name} is taken as {file.kind}: {file.reason}." for file in tried if file.kind]
@@ -100,6 +101,15 @@ def _identify(location: str, sources: Sources) -> DraftedFile:
     except InputError as error:
         return DraftedFile(location, None, "it cannot be read", tuple(by_cause(error.problems)))
     return DraftedFile(location, guess.kind, guess.reason)
+
+
+def _recommended() -> list[Advice]:
+    """A draft takes the place of the template, and so sets what that sets."""
+    return [
+        Advice(setting.path, RECOMMENDED[setting.path], f"{setting.meaning}.", "found")
+        for setting in describe()
+        if setting.path in RECOMMENDED
+    ]
 
 
 def _merged(advice: list[Advice], more: Sequence[Advice]) -> list[Advice]:
