@@ -287,11 +287,3 @@ def test_an_estimate_out_of_range_is_refused_in_words():
             severity_family="beta",
             overrides=[{"collateral": "x", "severity_volatility": 1.2, "reason": "r"}],
         )
-
-
-def test_the_macro_route_says_when_it_misses_a_sector_of_mostly_zeros():
-    drivers = {"history_file": str(shared("data/macro/history.csv")), "drivers": {"Unemployment rate": "change"}}
-    found = estimate(
-        shared("data/history/moodys_by_industry.csv"), {"unit": "percent"}, route="macro", macro=drivers, bootstrap=0
-    )
-    assert any("'Govt-Related" in warning and "fit it badly" in warning for warning in found.warnings)

@@ -65,10 +65,15 @@ class ShownEstimates(Summarised):
         ]
         yield Table(["Sector", "Mean rate", "Volatility", interval, "Asset correlation", "Decisive year"], sectors)
         collateral = [
-            [name, factor.severity_volatility, self._interval_text("severity_volatility", name)]
+            [
+                name,
+                factor.severity_volatility,
+                self._interval_text("severity_volatility", name),
+                factor.default_dependence or "none",
+            ]
             for name, factor in self.parameters.collateral.items()
         ]
-        yield Table(["Collateral", "Severity volatility", interval], collateral)
+        yield Table(["Collateral", "Severity volatility", interval, "Link to defaults"], collateral)
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each sector: its estimates as fractions, each with the `_low` and `_high` end of its interval."""

@@ -14,9 +14,11 @@ from lossflow.calibration.intervals import kept_resamples, percentile_intervals
 from lossflow.calibration.overrides import apply_overrides, state_warnings
 from lossflow.calibration.repairs import Repairs
 from lossflow.calibration.results import Diagnostics, Estimate, Repair
+from lossflow.calibration.review import review_warnings
 from lossflow.calibration.routes import fit_route
 from lossflow.calibration.series import describe_series, series_warnings
 from lossflow.calibration.severity import fit_severity
+from lossflow.calibration.severity_link import link_severity
 from lossflow.calibration.states import joint_states
 from lossflow.errors import InputError, Problem
 from lossflow.models.core.arrays import Floats
@@ -75,6 +77,8 @@ def _estimate(evidence: Evidence, settings: CalibrationSettings) -> Estimate:
     overrides = apply_overrides(settings.overrides, route.sectors, severity.collateral)
     completed = _link_and_repair(route.sectors, severity.collateral)
     parameters = _parameters(route, completed.factor_correlation[0], severity.collateral, history, settings)
+    linked = link_severity(parameters, severity.descriptions, evidence, settings)
+    parameters = linked.parameters
     notes_of_files = as_notes(evidence.readings, "reading")
     readings = of_weight(notes_of_files, "reading")
 
@@ -86,7 +90,7 @@ def _estimate(evidence: Evidence, settings: CalibrationSettings) -> Estimate:
         shrinkage=route.shrinkage,
         noise_removed=route.noise_removed,
         regressions=route.regressions,
-        severity=severity.descriptions,
+        severity=linked.descriptions,
         repairs=completed.repairs,
         overrides=overrides,
         confidence=settings.confidence,
@@ -103,6 +107,8 @@ def _estimate(evidence: Evidence, settings: CalibrationSettings) -> Estimate:
         *severity.warnings,
         *completed.warnings,
         *series_warnings(diagnostics.series or {}),
+        *linked.warnings,
+        *review_warnings(parameters, diagnostics),
     )
     resamples = kept_resamples(route.sectors, severity.collateral, settings.confidence)
     return Estimate(parameters, warnings, diagnostics, resamples, readings=readings)
