@@ -46,7 +46,8 @@ def show_calibration(config: Path | None, calibration: CalibrationId = "latest")
 
     with store_of(config).session() as session:
         found = queries.calibration_document(session, calibration)
-    return {**found.pop("parameters"), **found, **notes_document(calibration_notes(found))}
+    notes = notes_document(calibration_notes(found))
+    return {**found.pop("parameters"), **found, **notes}
 
 
 @command(group=calibration_app)
