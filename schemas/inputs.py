@@ -140,6 +140,42 @@ class PortfolioSettings(Reading):
         return self
 
 
+RecordColumn = Literal[
+    "obligor_id", "date", "rating", "default", "pd", "sector", "loan_id", "default_date", "exit_date"
+]
+Withdrawals = Literal["stay", "half", "leave"]
+
+
+class RecordSettings(Strict):
+    """How rating and default records, or snapshots, become yearly cohorts."""
+
+    form: Literal["changes", "snapshots"] | None = Field(
+        None, description="Whether a rating holds until the next record, or absence on a date is a withdrawal"
+    )
+    columns: dict[RecordColumn, str] = Field(default_factory=dict, description="Your header for each column")
+    ignore: tuple[str, ...] = Field((), description="Columns not to read, such as one that is taken for another")
+    ids: Literal["exact", "loose"] | None = Field(
+        None, description="Whether ids that differ in leading zeros, case or spacing are one obligor"
+    )
+    ratings: tuple[str, ...] = Field((), description="The performing ratings, from the best to the worst")
+    rating_map: dict[str, str] = Field(default_factory=dict, description="New names for labels, which may merge them")
+    default_labels: tuple[str, ...] = Field((), description="Labels of default; D, SD, RD and the like if empty")
+    withdrawn_labels: tuple[str, ...] = Field(
+        (), description="Labels of leaving without default; NR, WR, Repaid and the like if empty"
+    )
+    withdrawals: Withdrawals = Field("stay", description="How an obligor that leaves in a year counts in its cohort")
+    lapse_months: Annotated[int, Field(ge=1)] | None = Field(
+        None, description="A rating that no record follows for so long is withdrawn"
+    )
+    until: date | float | None = Field(None, description="The records are complete to this date; else to their last")
+    time_unit: Literal["years", "quarters", "months", "days"] | None = Field(
+        None, description="Where times are numbers from 0, and no dates"
+    )
+    first_year: int | None = Field(None, ge=1800, le=2200, description="The calendar year that starts at time 0")
+    from_store: bool = Field(False, description="Read the official runs' snapshots, beside history.sources")
+    portfolios: tuple[str, ...] = Field((), description="Whose snapshots, where the store has several portfolios")
+
+
 class HistorySettings(Reading):
     sources: tuple[str, ...] = Field((), description="Files, folders or URLs to use when a command names none")
     unit: Unit | None = Field(None, description="Unit of rates whose cells and header show none")
@@ -150,7 +186,7 @@ class HistorySettings(Reading):
     sector_map: dict[str, str] = Field(default_factory=dict, description="New names for series")
     rates: Literal["per_period", "annualised"] | None = Field(None, description="Needed for monthly or quarterly rates")
     year_end_month: Annotated[int, Field(ge=1, le=12)] | Literal["latest"] = Field(
-        12, description="Where years of monthly or quarterly data end"
+        12, description="Where years of monthly or quarterly data, or of records, end"
     )
     start: int | None = Field(None, description="First year to use")
     as_of: date | None = Field(None, description="Use only years that ended by this date")
@@ -160,3 +196,4 @@ class HistorySettings(Reading):
     recovery: dict[str, str] = Field(
         default_factory=dict, description="Collateral type, or `all`, to the series that holds its recovery rates"
     )
+    records: RecordSettings = Field(RecordSettings(), description="For a history of obligors' records or snapshots")

@@ -30,6 +30,7 @@ FILES = [
     ("history", "short.csv", "year,a,b\n2001,0.05,0.01\n2002,0.01,0.04\n"),
     ("history", "grades.csv", "year,Investment grade,High yield\n2001,0.001,0.09\n2002,0.002,0.07\n"),
     ("history", "decimals.csv", "year,a (%)\n2001,1.250\n2002,2.125\n2003,3.100\n"),
+    ("records", "records.csv", "ID,Date,Rating\n1,2019-12-31,A\n2,2019-12-31,B\n2,2020-12-31,D\n"),
     ("parameters", "params.yaml", PARAMS),
     ("settings", "settings.yaml", {"engines": ["vasicek"]}),
     ("transitions", "matrix.csv", MATRIX),
@@ -43,7 +44,7 @@ FILES = [
     ("cohorts", "sizes.csv", "year,a,b\n2001,400,1200\n2002,420,1100\n"),
     ("returns", "daily.csv", RETURNS.assign(date=pd.date_range("2020-01-01", periods=30))),
 ]
-OTHER_TABLES = [file for file in FILES if file[0] not in ("portfolio", "history", "parameters", "settings")]
+OTHER_TABLES = [file for file in FILES if file[0] not in ("portfolio", "history", "records", "parameters", "settings")]
 
 
 @pytest.mark.parametrize(("kind", "name", "content"), FILES, ids=[name for _, name, _ in FILES])

@@ -9,7 +9,7 @@ import inspect
 import math
 import os
 import textwrap
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from decimal import Decimal
 from functools import wraps
@@ -40,6 +40,10 @@ class Kind:
 
 def instance_of(description: str, *types: type) -> Kind:
     return Kind(description, lambda value: isinstance(value, types))
+
+
+def one_of(choices: Collection[str]) -> Kind:
+    return Kind(f"one of {', '.join(choices)}", lambda value: isinstance(value, str) and value in choices)
 
 
 def _is_number(value: Any) -> bool:

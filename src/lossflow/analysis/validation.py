@@ -9,8 +9,7 @@ from typing import get_args
 import pandas as pd
 
 from lossflow.analysis.answers import Answer, frame_of
-from lossflow.analysis.arguments import Kind as ArgumentKind
-from lossflow.analysis.arguments import public
+from lossflow.analysis.arguments import one_of, public
 from lossflow.analysis.positions import Params, read_settled_parameters
 from lossflow.analysis.settings import Config, find_settings, load_settings
 from lossflow.calibration.from_assets import given_correlations
@@ -24,6 +23,7 @@ from lossflow.ingest.tables.history import read_history
 from lossflow.ingest.tables.matrices import read_correlations, read_rating_scale, read_transitions
 from lossflow.ingest.tables.portfolio import PortfolioSummary
 from lossflow.ingest.tables.reconciliation import lines_shown
+from lossflow.ingest.tables.records.reading import read_records
 from lossflow.ingest.tables.series import Series, read_series
 from lossflow.ingest.tables.snapshot import read_portfolio
 from lossflow.models.core.parameters import MATRIX_KEYS, Parameters
@@ -37,6 +37,7 @@ from lossflow.schemas.settings import Settings
 KIND_NAMES: dict[Kind, str] = {
     "portfolio": "a portfolio",
     "history": "a history of default rates",
+    "records": "rating and default records, or snapshots",
     "parameters": "a parameter file",
     "settings": "a settings file",
     "transitions": "a transition matrix",
@@ -63,8 +64,8 @@ class RejectedRow:
 class Validation(Answer):
     """Every problem in one input, or how it was read.
 
-    A valid portfolio gives `portfolio` and `rejected`; a history `sectors` and its first and last `years`; a
-    parameter file or correlation matrix `sectors`; a transition matrix or scale the PDs of its `ratings`; and any
+    A valid portfolio gives `portfolio` and `rejected`; a history, or records, `sectors` and the first and last `years`;
+    a parameter file or correlation matrix `sectors`; a transition matrix or scale the PDs of its `ratings`; and any
     other table its `series` and `years`. In JSON, the keys of `portfolio` stand at the top level.
     """
 
@@ -108,11 +109,7 @@ class Validation(Answer):
         yield f"Valid as {self.kind}." if self.valid else f"{count:,} problem{'s' if count > 1 else ''}."
 
 
-@public(
-    kind=ArgumentKind(
-        f"one of {', '.join(get_args(Kind))}", lambda kind: isinstance(kind, str) and kind in get_args(Kind)
-    )
-)
+@public(kind=one_of(get_args(Kind)))
 def validate(
     given: TableInput, *, kind: Kind | None = None, params: Params | None = None, config: Config = None
 ) -> Validation:
@@ -123,8 +120,8 @@ def validate(
     given : DataFrame, path or URL
         Any input. A table that the settings name is read as they say.
     kind : str, optional
-        "portfolio", "history", "parameters", "settings", "transitions", "correlations", "ratings", "macro",
-        "scenario", "cohorts" or "returns". If unset it is inferred, and a reading says from what.
+        "portfolio", "history", "records", "parameters", "settings", "transitions", "correlations", "ratings",
+        "macro", "scenario", "cohorts" or "returns". If unset it is inferred, and a reading says from what.
     params : Estimate, Parameters, dict or path, optional
         Also check a portfolio's sectors and collateral types against these.
     config : path, dict or Settings, optional
@@ -165,6 +162,13 @@ def _read(given: TableInput, kind: Kind, params: Params | None, settings: Settin
         history = read_history([given], settings.history, sources)
         years = int(history.rates.index[0]), int(history.rates.index[-1])
         return Validation(True, kind, sectors=tuple(history.rates.columns), years=years, notes=history.readings)
+    if kind == "records":
+        counted = read_records([given], settings.history, sources)
+        periods = counted.rates["period"]
+        sectors = tuple(sorted(set(counted.rates["sector"])))
+        return Validation(
+            True, kind, sectors=sectors, years=(int(periods.min()), int(periods.max())), notes=counted.notes
+        )
     if kind == "settings":
         load_settings(given)
         return Validation(True, kind)

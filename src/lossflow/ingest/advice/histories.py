@@ -23,6 +23,7 @@ from lossflow.ingest.tables.numbers import parse_cell
 from lossflow.ingest.tables.observations import RECOVERY_HEADERS
 from lossflow.ingest.tables.periods import FREQUENCIES, likeliest_orders
 from lossflow.ingest.tables.rates import HIGH_DEFAULT_RATE, has_signs, usual_dash
+from lossflow.ingest.tables.records.columns import holds_records
 from lossflow.ingest.tables.series import open_series
 from lossflow.ingest.tables.timeline import choose_period, period_columns, read_timeline, skip_other_rows, upright
 from lossflow.schemas.history import HISTORY_COLUMNS
@@ -44,8 +45,17 @@ def advise(location: str, kind: Kind, sources: Sources) -> list[Advice]:
         advice = [Advice(("history", "sources"), [location], "It holds default rates by period.", "found")]
         for part in expand_folders([location]):
             table = read_table(part, "input", HistorySettings(), sources, known_headers(HISTORY_COLUMNS))
-            advice += [new for new in _history(table) if new.key not in {old.key for old in advice}]
+            if not holds_records(table, HistorySettings()):
+                advice += [new for new in _history(table) if new.key not in {old.key for old in advice}]
         return advice
+    if kind == "records":
+        reason = (
+            "How does an obligor that leaves in a year count in its cohort: stay, half or leave? Unless set, it stays."
+        )
+        return [
+            Advice(("history", "sources"), [location], "It holds the obligors' ratings and defaults.", "found"),
+            Advice(("history", "records", "withdrawals"), "half", reason, "question"),
+        ]
     of_matrix = {"transitions": advise_transitions, "ratings": advise_scale, "correlations": advise_correlations}
     if kind in of_matrix:
         return list(of_matrix[kind](file, sources))

@@ -17,6 +17,7 @@ from lossflow.ingest.documents import parse_document, validated
 from lossflow.ingest.formats.headers import header_key, header_unit, known_headers, match_headers
 from lossflow.ingest.formats.table import Table, read_table
 from lossflow.ingest.sources.opening import Sources, TableInput, absolute
+from lossflow.ingest.tables.columns import named_singly
 from lossflow.ingest.tables.contents import (
     holds_counts,
     holds_numbers,
@@ -29,6 +30,7 @@ from lossflow.ingest.tables.contents import (
 from lossflow.ingest.tables.history_forms import is_long, known_columns
 from lossflow.ingest.tables.matrix_layout import LABEL_COLUMNS, has_no_header, header_cells, labels_first
 from lossflow.ingest.tables.periods import parse_moment
+from lossflow.ingest.tables.records.columns import STATE_COLUMNS, holds_records, lacking_columns, match_columns
 from lossflow.ingest.tables.timeline import PERIOD, period_columns, periods_across_the_top, upright
 from lossflow.models.core.names import name_key
 from lossflow.models.core.parameters import Parameters
@@ -41,6 +43,7 @@ from lossflow.schemas.settings import Settings
 Kind = Literal[
     "portfolio",
     "history",
+    "records",
     "parameters",
     "settings",
     "transitions",
@@ -57,6 +60,8 @@ SAMPLE_ROWS = 2500
 OFTEN_NEGATIVE = 0.25
 # Whole numbers that are mostly above this are no rates in percent.
 SMALL_COHORT = 30
+# In a stack of snapshots, an average date holds more than this share of all the ids, and as many rows repeat an id.
+SHARE_ON_A_DATE = 0.3
 _MACRO = re.compile(
     r"\b(gdp|unemployment|inflation|cpi|treasury|(?<!high.)yield|interest rate|house prices?|hpi|scenario)\b",
     re.IGNORECASE,
@@ -81,7 +86,11 @@ def guess_kind(given: TableInput, settings: Settings, sources: Sources) -> Guess
             return named
         if os.fspath(given).lower().endswith((".yaml", ".yml", ".json")):
             return _document_kind(given, sources)
-    return _table_kind(_sample(given, settings, sources), settings)
+    table = _first_look(given, settings, sources)
+    if records := _records_kind(table, settings):
+        return records
+    table.cells = table.cells.head(SAMPLE_ROWS)
+    return _table_kind(table, settings)
 
 
 def uses_in_settings(given: TableInput, settings: Settings) -> Iterator[Guess]:
@@ -114,7 +123,7 @@ def _document_kind(path: str | os.PathLike[str], sources: Sources) -> Guess:
     return Guess("settings", "it has none of the keys that only parameters have")
 
 
-def _sample(given: TableInput, settings: Settings, sources: Sources) -> Table:
+def _first_look(given: TableInput, settings: Settings, sources: Sources) -> Table:
     """Read as the portfolio's settings say; if they do not fit, as the history's do."""
     named = [*settings.portfolio.columns.values(), *settings.history.columns.values()]
     known = known_headers(LOAN_COLUMNS | HISTORY_COLUMNS, named)
@@ -127,8 +136,39 @@ def _sample(given: TableInput, settings: Settings, sources: Sources) -> Table:
         except InputError:
             if reading is readings[-1]:
                 raise
-    table.cells = table.cells.head(SAMPLE_ROWS)
     return table
+
+
+def _records_kind(table: Table, settings: Settings) -> Guess | None:
+    """A portfolio has ids, ratings and dates too. Only in records does an obligor come back on another date.
+
+    All rows are looked at, since the first thousands of a stack of snapshots are all of one date.
+    """
+    part = match_columns(table, settings.history.records, [])
+    headers = part.headers
+    if lacking_columns(part) or not holds_records(table, settings.history):
+        return None
+    loans = match_headers(table.headers, LOAN_COLUMNS, named_singly(settings.portfolio), "", [])
+    has_amounts = "ead" in loans
+    if "date" not in headers:
+        is_list = "default_date" in headers and not has_amounts and not {"rating", "pd"} & set(headers)
+        return Guess("records", f"it has ids and '{headers['default_date']}'") if is_list else None
+    # The settings may pick one snapshot out of several.
+    if has_amounts and (settings.portfolio.as_of or settings.portfolio.exclude):
+        return None
+    owner = headers.get("loan_id") or headers["obligor_id"]
+    dated = pd.DataFrame({"id": table.text(owner), "date": table.text(headers["date"])}).drop_duplicates()
+    returning = dated["id"].duplicated().mean()
+    # A loan's own dates, such as that of its rating, differ from loan to loan. A snapshot's is that of most loans.
+    is_stacked = (
+        part.is_called_snapshot or len(dated) > SHARE_ON_A_DATE * dated["id"].nunique() * dated["date"].nunique()
+    )
+    if has_amounts and not (is_stacked and returning > SHARE_ON_A_DATE):
+        return None
+    if returning == 0 and ("default_date" not in headers or "pd" in headers):
+        return None
+    states = [headers[name] for name in STATE_COLUMNS if name in headers]
+    return Guess("records", f"it has {quoted(states)} for each '{owner}' at several times in '{headers['date']}'")
 
 
 def _table_kind(table: Table, settings: Settings) -> Guess:

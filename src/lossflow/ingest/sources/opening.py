@@ -79,6 +79,14 @@ class Sources:
             self.opened.append(Source(role, place, content, request.selection))
             return self.opened[-1]
 
+    def supply(self, location: str, role: str, content: bytes) -> None:
+        """Add an input that lossflow made itself. It is then opened, and archived, like any other."""
+        with self._lock:
+            self.opened.append(Source(role, location, content))
+
+    def has_opened(self, location: str, role: str) -> bool:
+        return Request(role, location, None) in (source.request for source in self.archived or self.opened)
+
     def has_file(self, path: str, role: str) -> bool:
         """Whether the file is there, or for archived inputs, whether it was then."""
         if self.archived is None:

@@ -82,12 +82,13 @@ def with_cohorts(
     return obligors
 
 
-def size_notes(rates: pd.DataFrame, obligors: pd.DataFrame) -> Iterator[Note]:
+def size_notes(rates: pd.DataFrame, obligors: pd.DataFrame, exact: Collection[str] = ()) -> Iterator[Note]:
     lacks_size = (rates.notna() & obligors.isna()).any()
     if obligors.notna().any().any() and lacks_size.any():
         message = f"Cohort sizes are lacking, in some years or in all, for {quoted(rates.columns[lacks_size])}."
         yield reading("cohort_sizes_missing", message)
-    if doubtful := list(obligors.columns[(obligors.max() < FEW_OBLIGORS) & (obligors % 1 > 0).any()]):
+    is_small = (obligors.max() < FEW_OBLIGORS) & (obligors % 1 > 0).any()
+    if doubtful := [name for name in obligors.columns[is_small] if name not in exact]:
         message = (
             f"Cohort sizes are small and not whole for {quoted(doubtful)}. "
             "If they are in thousands, end their header with (thousands)."

@@ -29,7 +29,7 @@ def read_evidence(
     """Read each file that the settings name. The evidence carries the readings of them all."""
     history = macro = returns = correlations = None
     readings: list[Note] = []
-    if given or reading.sources or settings.route != "assets" or settings.macro:
+    if given or reading.sources or reading.records.from_store or settings.route != "assets" or settings.macro:
         history = read_history(given, reading, sources)
         readings += history.readings
     ends = [history.end] if history else []

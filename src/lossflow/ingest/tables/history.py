@@ -1,4 +1,4 @@
-"""Default-rate history from one or more tables, wide or long, to one-year rates."""
+"""Default-rate history from one or more tables, wide or long or of records, to one-year rates."""
 
 from __future__ import annotations
 
@@ -11,18 +11,23 @@ from lossflow.errors import InputError, Problem
 from lossflow.ingest.formats.headers import known_headers
 from lossflow.ingest.formats.table import read_table, row_list
 from lossflow.ingest.sources.limits import too_large
-from lossflow.ingest.sources.opening import Sources, TableInput, expand_folders
+from lossflow.ingest.sources.opening import Sources, TableInput
 from lossflow.ingest.tables.cohorts import size_notes, with_cohorts
 from lossflow.ingest.tables.contents import quoted
 from lossflow.ingest.tables.observations import Fault, Found, Observed, observe, renamed
 from lossflow.ingest.tables.periods import period_name
+from lossflow.ingest.tables.records.as_history import ending_in, series_of, take_end_month, without_renames_made
+from lossflow.ingest.tables.records.columns import Part, holds_records, part_of, record_headers
+from lossflow.ingest.tables.records.counting import count_cohorts
+from lossflow.ingest.tables.records.reading import history_locations, is_stored
+from lossflow.ingest.tables.records.stored import stored_part
 from lossflow.ingest.tables.remedies import settings_under
 from lossflow.ingest.tables.series import Series, year_of
 from lossflow.ingest.tables.series_roles import assign_roles
 from lossflow.models.core.names import name_key
 from lossflow.notes import Note, distinct, reading, warning
 from lossflow.schemas.history import HISTORY_COLUMNS, History, year_end
-from lossflow.schemas.inputs import HistorySettings
+from lossflow.schemas.inputs import HistorySettings, RecordSettings
 
 # Two files that hold one period agree if they differ by no more than floating point does.
 SAME_RATE = 1e-12
@@ -30,7 +35,12 @@ SAME_RATE = 1e-12
 
 def read_history(given: Sequence[TableInput], settings: HistorySettings, sources: Sources) -> History:
     readings: list[Note] = []
-    observed, left_out = _read_files(given, settings, sources, readings)
+    (observed, left_out), records = _read_files(given, settings, sources, readings)
+    if records:
+        counted = count_cohorts(records, settings, sources.limits)
+        observed += series_of(counted)
+        readings += counted.notes
+        settings = without_renames_made(settings, counted)
     defaults, recoveries = assign_roles(_joined(observed), left_out, settings, readings)
     used = [*defaults.values(), *recoveries.values()]
     month = _year_end_month(used, settings, readings)
@@ -45,28 +55,40 @@ def read_history(given: Sequence[TableInput], settings: HistorySettings, sources
     for series in recoveries.values():
         readings += series.series.averaging_readings(f"'{series.name}'", month)
     rates = _without_negatives(rates.reindex(years), readings)
-    readings += [*_gap_readings(rates), *size_notes(rates, obligors)]
+    # Withdrawals that count half give small cohorts that are not whole, and yet not in thousands.
+    exact = [name for name, series in defaults.items() if series.end_month is not None]
+    readings += [*_gap_readings(rates), *size_notes(rates, obligors, exact)]
     return History(rates, obligors, recovery.reindex(years), month, distinct(readings))
 
 
 def _read_files(
     given: Sequence[TableInput], settings: HistorySettings, sources: Sources, readings: list[Note]
-) -> Found:
-    """The series of all the files, with the problems of all in one refusal."""
-    if not (locations := expand_folders(given or settings.sources)):
+) -> tuple[Found, list[Part]]:
+    """The series of all the files, and those that hold records, with the problems of all in one refusal."""
+    if not (locations := history_locations(given, settings)):
         raise InputError("no history is given", "Name its files, or set history.sources")
     known = known_headers(HISTORY_COLUMNS, settings.columns.values())
+    if settings.records != RecordSettings():
+        known |= record_headers(settings.records)
+    records: list[Part] = []
     observed: list[Observed] = []
     left_out: list[str] = []
     problems: list[Problem] = []
     for location in locations:
+        if is_stored(location):
+            records.append(stored_part(sources))
+            continue
         try:
             with settings_under("history"):
                 table = read_table(location, "history", settings, sources, known)
+                if holds_records(table, settings):
+                    records.append(part_of(table, settings.records))
+                    continue
                 if len(table.headers) > sources.limits.sectors + 1:
                     raise too_large(table.name, "sectors", sources.limits)
+                end_month = take_end_month(table)
                 found = observe(table, settings)
-            observed += found.series
+            observed += [ending_in(series, end_month) for series in found.series]
             left_out += found.left_out
             readings += table.named_readings
         except InputError as error:
@@ -75,7 +97,7 @@ def _read_files(
         raise InputError(problems)
     if len(observed) > sources.limits.sectors:
         raise too_large("history", "sectors", sources.limits)
-    return Found(observed, list(dict.fromkeys(left_out)))
+    return Found(observed, list(dict.fromkeys(left_out))), records
 
 
 def _joined(observed: list[Observed]) -> list[Observed]:
@@ -92,6 +114,8 @@ def _join(earlier: Observed, part: Observed) -> Observed:
     differs = f"'{part.name}' differs from {earlier.source} in"
     if old.months != new.months:
         raise InputError(f"{differs} frequency", "Give a series in one frequency", source=part.source)
+    if (earlier.end_month or 12) != (part.end_month or 12):
+        raise InputError(f"{differs} the month in which its years end", "Give one kind of year", source=part.source)
     gap = (old.values["rate"] - new.values["rate"]).abs()
     clashes = [int(period) for period in gap.index[gap > SAME_RATE]]
     faults = [*earlier.faults, *part.faults]
@@ -103,6 +127,9 @@ def _join(earlier: Observed, part: Observed) -> Observed:
 
 
 def _year_end_month(observed: list[Observed], settings: HistorySettings, readings: list[Note]) -> int:
+    own_months = {series.end_month for series in observed if series.end_month is not None}
+    if own_months:
+        return _own_end_month(own_months, observed, settings)
     longest = max(series.series.months for series in observed)
     if settings.year_end_month == "latest":
         latest = max((int(period) for series in observed for period in series.series.values.index), default=11)
@@ -116,6 +143,19 @@ def _year_end_month(observed: list[Observed], settings: HistorySettings, reading
             f"Set history.year_end_month to a month in which one ends: {months}",
         )
     return settings.year_end_month
+
+
+def _own_end_month(own_months: set[int], observed: list[Observed], settings: HistorySettings) -> int:
+    """Counted cohorts have their years, which the other series and the setting must fit."""
+    month = min(own_months)
+    is_contradicted = settings.year_end_month not in (month, 12, "latest")
+    others = [series for series in observed if series.end_month is None]
+    if len(own_months) > 1 or is_contradicted or any(month % series.series.months for series in others):
+        raise InputError(
+            f"the cohorts' years end in month {month}, and another series or history.year_end_month does not fit that",
+            "Count the cohorts with the year's end that the rest has",
+        )
+    return month
 
 
 def _require_meaning(observed: Collection[Observed], settings: HistorySettings) -> None:

@@ -21,7 +21,14 @@ PLACEHOLDERS = ["-", "--", "?", "0", "n/a", "n.a.", "#n/a", "#ref!", "nan", "non
 _EXPORT_AGAIN = "Export the file again with its ids as text; the lost digits cannot be brought back from this one"
 
 
-def refuse_rounded(table: Table, header: str, *, zeros_are_real: bool, rows: pd.Index | None = None) -> None:
+def refuse_rounded(
+    table: Table,
+    header: str,
+    *,
+    zeros_are_real: bool,
+    rows: pd.Index | None = None,
+    setting: str = "portfolio.ids_are_exact",
+) -> None:
     """Refuse a column of ids that have been through a spreadsheet as numbers, and lost their last digits."""
     cells = table.cells[header]
     if rows is not None and len(rows) < len(cells):
@@ -37,7 +44,7 @@ def refuse_rounded(table: Table, header: str, *, zeros_are_real: bool, rows: pd.
         rounded = text[_beyond_precision(cells)]
     if rounded.empty and not zeros_are_real and lengths.max() > SPREADSHEET_DIGITS:
         rounded = _padded_with_zeros(text[lengths > SPREADSHEET_DIGITS])
-        remedy += ". If they do end in zeros, set portfolio.ids_are_exact"
+        remedy += f". If they do end in zeros, set {setting}"
     if not rounded.empty:
         example = f"'{rounded.iloc[0]}' in row {rounded.index[0]}"
         message = f"{len(rounded):,} ids have lost digits, as a spreadsheet rounds long numbers, such as {example}"

@@ -40,13 +40,17 @@ class Fault:
 
 @dataclass(frozen=True, eq=False)
 class Observed:
-    """One series: columns `rate` and `obligors` by month index. `counted` rates come from counts."""
+    """One series: columns `rate` and `obligors` by month index. `counted` rates come from counts.
+
+    `end_month` is set where the series itself says in which month its years end.
+    """
 
     name: str
     source: str
     series: Series
     counted: bool = False
     faults: tuple[Fault, ...] = ()
+    end_month: int | None = None
 
 
 class Found(NamedTuple):
