@@ -20,7 +20,10 @@ def calibration_flow(
     overrides: dict[str, Any] | None = None,
     trigger: str = "prefect",
 ) -> Calibration:
-    """History to a stored, versioned calibration. Without `history`, the settings' history.sources are read."""
+    """History to a stored, versioned calibration.
+
+    Without `history`, the settings' history.sources are read, and with history.records.from_store the stored snapshots.
+    """
     lasting_workspace(workspace)
     with recorded("calibration", {"history": history or []}, config, workspace, overrides, trigger) as attempt:
         [evidence] = finished(retrying(steps.ingest_history, attempt).submit(attempt, history or []))

@@ -135,5 +135,6 @@ def _greeting(server: Server, workspace: Workspace, settings: Settings) -> str:
     if schedule.has_sources(settings):
         lines.append(f"Calibrating on the schedule '{service.cron}' ({service.timezone}). Stop with Ctrl-C.")
     else:
-        lines.append("No calibration is scheduled, since history.sources is empty. Stop with Ctrl-C.")
+        reason = "history.sources is empty and history.records.from_store is off"
+        lines.append(f"No calibration is scheduled, since {reason}. Stop with Ctrl-C.")
     return "\n".join(lines)

@@ -5,9 +5,11 @@ from __future__ import annotations
 from dataclasses import replace
 
 from lossflow.analysis.estimation import Estimate, estimate_from
+from lossflow.ingest.tables.records.reading import wants_store
 from lossflow.pipeline import calibrating, reporting
 from lossflow.pipeline.attempts import Attempt
 from lossflow.pipeline.results import Calibration
+from lossflow.pipeline.stored_snapshots import supply_snapshots
 from lossflow.schemas.gates import Outcome
 from lossflow.schemas.history import Evidence
 from lossflow.store.calibrations import HELD_EVENT
@@ -16,6 +18,8 @@ from lossflow.tasks.recording import announce_of, step
 
 @step
 def ingest_history(attempt: Attempt, history: list[str]) -> Evidence:
+    if wants_store(history, attempt.settings.history):
+        supply_snapshots(attempt.store, attempt.settings.history, attempt.sources)
     return calibrating.ingest(attempt, history)
 
 

@@ -8,7 +8,7 @@ import typer
 
 import lossflow
 from lossflow.cli.app import EngineOptions, command, pairs
-from lossflow.cli.pipeline import History
+from lossflow.cli.pipeline import FromStore, History, Portfolios, store_overrides
 from lossflow.errors import InputError
 
 if TYPE_CHECKING:
@@ -37,8 +37,8 @@ Calibration = Annotated[str | None, typer.Option(metavar="ID", help="A stored ca
 Engine = Annotated[str | None, typer.Option(help="[default: the settings' first, creditriskplus]")]
 # Those of ingest.advice.kinds, which is too slow an import for `--help`.
 InputKind = Literal[
-    "portfolio", "history", "parameters", "settings", "transitions", "correlations", "ratings", "macro", "scenario",
-    "cohorts", "returns",
+    "portfolio", "history", "records", "parameters", "settings", "transitions", "correlations", "ratings", "macro",
+    "scenario", "cohorts", "returns",
 ]  # fmt: skip
 Names = Annotated[list[str] | None, typer.Option(metavar="NAME", help="Repeatable")]
 Factors = Annotated[list[str] | None, typer.Option(metavar="NAME=NUMBER", help="Repeatable")]
@@ -52,7 +52,7 @@ def _position(
     return lossflow.load_run(subject, config=config, **options)
 
 
-def _write(path: Path, content: bytes, inputs: list[Any]) -> None:
+def write_output(path: Path, content: bytes, inputs: list[Any]) -> None:
     from lossflow.workspace import write_whole
 
     if any(given and Path(given).resolve() == path.resolve() for given in inputs):
@@ -88,7 +88,7 @@ def calc(
         return result
     table = result.contributions(by or None, allocation)
     if contributions:
-        _write(contributions, table_bytes(table, contributions.suffix), [portfolio, params, config])
+        write_output(contributions, table_bytes(table, contributions.suffix), [portfolio, params, config])
     return GroupedCalculation(result, table) if by else result
 
 
@@ -97,18 +97,23 @@ def estimate(
     config: Path | None,
     history: History = None,
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="Write a parameter file, YAML or JSON")] = None,
+    from_store: FromStore = False,
+    portfolio: Portfolios = None,
 ) -> "Estimate":
     """The estimates that `calibrate` would store."""
     import yaml
 
-    found = lossflow.estimate(history or [], config=config)
+    from lossflow.pipeline import cohorts
+
+    overrides = store_overrides(history, from_store, portfolio)
+    found = cohorts.estimate([] if overrides else history or [], config=config, overrides=overrides)
     if out:
         document = found.parameters.to_dict() | ({"notes": found.to_dict()["notes"]} if found.notes else {})
         if out.suffix == ".json":
             text = json.dumps(document, indent=1)
         else:
             text = yaml.safe_dump(document, sort_keys=False, allow_unicode=True)
-        _write(out, text.encode(), [*(history or []), config])
+        write_output(out, text.encode(), [*(history or []), config])
     return found
 
 

@@ -22,6 +22,14 @@ History = Annotated[
 ]
 
 
+FromStore = Annotated[
+    bool, typer.Option("--from-store", help="Read the official runs' snapshots, with any files that are named")
+]
+Portfolios = Annotated[
+    list[str] | None, typer.Option(metavar="NAME", help="Read this portfolio's stored snapshots; repeatable")
+]
+
+
 class _Warnings(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         typer.echo(f"Warning: {record.getMessage()}", err=True)
@@ -33,6 +41,13 @@ logging.getLogger("lossflow.webhook").addHandler(_Warnings(logging.WARNING))
 
 def _given(**settings: object) -> "Document":
     return {name: value for name, value in settings.items() if value}
+
+
+def store_overrides(files: list[str] | None, from_store: bool, portfolios: list[str] | None) -> "Document":
+    """The settings under which the stored snapshots and these files are the history; none if they are not asked for."""
+    if not from_store and not portfolios:
+        return {}
+    return {"history": {"sources": files or [], "records": _given(from_store=True, portfolios=portfolios)}}
 
 
 @command()

@@ -13,7 +13,8 @@ from lossflow.store.database import Session, Store
 
 
 def has_sources(settings: Settings) -> bool:
-    return bool(settings.history.sources) or settings.calibration.route == "assets"
+    history = settings.history
+    return bool(history.sources) or history.records.from_store or settings.calibration.route == "assets"
 
 
 def last_due(settings: Settings, before: datetime | None = None) -> datetime:
