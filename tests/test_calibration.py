@@ -1,15 +1,14 @@
-"""The estimators, the three routes, and their uncertainty."""
+"""The estimators and the three routes."""
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import book, mixed_book, shared, yearly_rates
+from helpers import book, shared, yearly_rates
 from pytest import approx
 from scipy import optimize, special, stats
 
 import lossflow
 from lossflow import latent
-from lossflow.analysis.uncertainty import parameter_intervals
 from lossflow.models.core.correlation import nearest_correlation
 
 
@@ -77,7 +76,7 @@ def test_maximum_likelihood_on_sp_counts():
     )
     assert values(found)["B"] == approx(fit.x[1], abs=1e-4)
     low, high = found.diagnostics["intervals"]["asset_correlation"]["B"]
-    assert 0 < low < rho["B"] < high < 0.2
+    assert 0 < low < rho["B"] < high
     assert any("noise explains all the variation of 'BBB'" in warning for warning in found.warnings)
 
 
@@ -224,41 +223,6 @@ def test_overrides_carry_a_reason_and_reach_both_families():
     assert found.diagnostics["overrides"][0]["estimated"]["default_volatility"] == values(estimate(yearly_rates()))["a"]
     with pytest.raises(lossflow.InputError, match="reason"):
         estimate(yearly_rates(), overrides=[{"sector": "a", "default_volatility": 1.5}])
-
-
-def test_the_bootstrap_with_blocks_of_one_is_scipys():
-    rates = yearly_rates(40, first=1985).a.to_numpy()
-    own = estimate(yearly_rates(40, first=1985), block_years=1, bootstrap=5000).diagnostics["intervals"][
-        "default_volatility"
-    ]["a"]
-    peer = stats.bootstrap(
-        (rates,), lambda x, axis: stats.variation(x, axis, ddof=1), confidence_level=0.9, method="percentile", rng=0
-    )
-    assert own == approx(list(peer.confidence_interval), rel=0.02)
-
-
-def test_the_interval_on_var_against_running_every_resample():
-    rng = np.random.default_rng(1)
-    history = yearly_rates().assign(rr=rng.uniform(0.3, 0.8, 20))
-    found, frame = estimate(history, bootstrap=40), mixed_book(2000)
-    position, resamples = lossflow.load(frame, found.parameters, levels=[0.999]), found.resamples
-    each = []
-    for triangle, severity in zip(
-        resamples.sector_covariance.astype(float), resamples.collateral_covariance.astype(float), strict=True
-    ):
-        covariance = np.zeros((3, 3))
-        covariance[np.triu_indices(3)] = triangle
-        sigma = np.sqrt(np.diag(covariance))
-        params = {
-            "sectors": {name: {"default_volatility": s} for name, s in zip("abc", sigma, strict=True)},
-            "sector_correlation": {
-                "abc"[i]: {"abc"[j]: covariance[i, j] / sigma[i] / sigma[j] for j in range(i + 1, 3)} for i in range(2)
-            },
-            "collateral": {"all": {"severity_volatility": severity[0] ** 0.5}},
-        }
-        each.append(lossflow.calc(position.portfolio, params, levels=[0.999]).levels[0].var)
-    [interval] = parameter_intervals(position, resamples)["levels"]
-    assert interval["var"] == approx(np.quantile(each, [0.05, 0.95]), rel=1e-3)
 
 
 def test_the_backtest_uses_earlier_years_only():

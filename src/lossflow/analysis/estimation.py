@@ -74,6 +74,8 @@ class ShownEstimates(Summarised):
             for name, factor in self.parameters.collateral.items()
         ]
         yield Table(["Collateral", "Severity volatility", interval, "Link to defaults"], collateral)
+        if caption := self.diagnostics.interval_caption:
+            yield caption
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each sector: its estimates as fractions, each with the `_low` and `_high` end of its interval."""

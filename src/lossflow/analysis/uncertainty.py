@@ -1,167 +1,254 @@
-"""Carries a calibration's resamples through the analytic engine to an interval on VaR and ES."""
+"""How sure a book's VaR, ES and capital are, given that its parameters are estimates."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from lossflow.analysis.answers import Answer
+from lossflow.analysis.book_draws import BORROWED, STATED, book_draws
 from lossflow.analysis.calculation import Position
-from lossflow.models.analytic.moments import exposure_by_collateral
+from lossflow.analysis.resampled import figures_by_resample
+from lossflow.calibration.bootstrap import percentile_bounds
+from lossflow.calibration.interval_basis import METHODS, OUTSIDE_ASSUMPTIONS, Method
+from lossflow.models.core import wording
 from lossflow.models.core.arrays import Floats
 from lossflow.models.core.book import Book
 from lossflow.models.core.names import name_key
-from lossflow.models.core.parameters import SPECIFIC, Parameters, Sector
+from lossflow.models.core.parameters import SPECIFIC
 from lossflow.models.core.resamples import Resamples
-from lossflow.models.core.results import Interval
-from lossflow.models.engines import Role, engine_for
+from lossflow.models.core.results import Interval, Result
+from lossflow.models.engines import Role, Shortcut, engine_for, find_engine
 from lossflow.models.formulas.severity import has_collateral_risk, with_catch_all_collateral
-from lossflow.notes import Note, distinct, new_kinds
+from lossflow.notes import Note, distinct, reading, warning
 from lossflow.reports.formats import amount, level
 from lossflow.reports.summaries import Block, Table
 
-# The figures are smooth in σ and nearly quadratic in δ. A test holds these counts against running every resample.
-VOLATILITY_NODES = 7
-SEVERITY_NODES = 3
-# Resamples that spread less than this are all the same, as under an override.
-SMALLEST_SPREAD = 1e-6
+# An interval's end rests on the draws beyond it. With fewer than this, the seed decides it.
+FEWEST_DRAWS_BEYOND = 4
+# An estimate counts as outside an interval from this share of itself, which is more than the grids differ by.
+GRID_ERROR = 0.005
+# The codes of the warnings that belong wherever an interval is quoted.
+CAVEATS = frozenset({OUTSIDE_ASSUMPTIONS, STATED, BORROWED})
 
 
 @dataclass(frozen=True)
 class LevelIntervals:
+    """At one level. `plug_in_var` takes the estimates as true, and `predictive_var` allows for their errors.
+
+    Runs on an older calibration have no predictive VaR, and those stored by an older release have neither.
+    """
+
     level: float
     var: Interval
     es: Interval
     capital: Interval
+    plug_in_var: float | None = None
+    predictive_var: float | None = None
+
+
+@dataclass(frozen=True)
+class EngineIntervals:
+    engine: str
+    levels: tuple[LevelIntervals, ...]
+
+    def at(self, level: float) -> LevelIntervals:
+        return next(row for row in self.levels if row.level == level)
 
 
 @dataclass(frozen=True, eq=False)
 class Uncertainty(Answer):
-    """Percentile intervals of an engine's figures over a calibration's resamples, in the unit of the exposures."""
+    """Intervals of an engine's figures, in the unit of the exposures.
+
+    Attributes
+    ----------
+    engine : str
+        The matched-gamma engine, which values the draws.
+    confidence : float
+    resamples : int
+        The number of draws of the parameters.
+    levels : tuple of LevelIntervals
+    method : {"simulated_posterior", "resampled_returns", "block_bootstrap"}
+        Where the draws of the sectors' parameters come from. The last is that of older calibrations.
+    default_volatility : pair of float, or None
+        The interval of the book's matched σ.
+    headline : EngineIntervals or None
+        If another engine gives the run's headline: the intervals, carried over to its figures in proportion.
+    """
 
     engine: str
     confidence: float
     resamples: int
     levels: tuple[LevelIntervals, ...]
+    method: Method = "block_bootstrap"
+    default_volatility: Interval | None = None
+    headline: EngineIntervals | None = None
+
+    @property
+    def beside_headline(self) -> EngineIntervals:
+        """Those to show beside the run's headline. A run stored by an older release has only `engine`'s."""
+        return self.headline or EngineIntervals(self.engine, self.levels)
+
+    @property
+    def by_engine(self) -> list[EngineIntervals]:
+        return [*filter(None, [self.headline]), EngineIntervals(self.engine, self.levels)]
+
+    @property
+    def caption(self) -> str:
+        """What a reader must know of the intervals."""
+        sentences = [
+            f"The intervals are at {level(self.confidence)} confidence, for the errors in the volatilities and "
+            "correlations; the loans' PDs and mean LGDs are taken as given.",
+            METHODS[self.method],
+        ]
+        if self.headline:
+            sentences.append(f"Those of {self.headline.engine} are carried over from {self.engine} in proportion.")
+        if self.levels[0].predictive_var is not None:
+            sentences.append("The plug-in VaR takes the estimates as true; the predictive VaR allows for their errors.")
+        return " ".join(sentences)
 
     def to_frame(self) -> pd.DataFrame:
-        """A row for each level and measure."""
+        """A row for each level and measure of `engine`."""
         rows = [(row.level, name, *getattr(row, name)) for row in self.levels for name in ("var", "es", "capital")]
         return pd.DataFrame(rows, columns=["level", "measure", "low", "high"])
 
     def blocks(self) -> Iterator[Block]:
         rows = [
-            [level(row.level), *(" to ".join(map(amount, bounds)) for bounds in (row.var, row.es, row.capital))]
-            for row in self.levels
+            [
+                each.engine,
+                level(row.level),
+                *(None if var is None else amount(var) for var in (row.plug_in_var, row.predictive_var)),
+                *(" to ".join(map(amount, bounds)) for bounds in (row.var, row.es, row.capital)),
+            ]
+            for each in self.by_engine
+            for row in each.levels
         ]
-        yield Table([f"{self.engine}, {level(self.confidence)} intervals", "VaR", "ES", "Capital"], rows)
+        yield Table(
+            [f"{level(self.confidence)} intervals", "Level", "Plug-in VaR", "Predictive VaR", "VaR", "ES", "Capital"],
+            rows,
+        )
+        yield self.caption
 
 
 def parameter_intervals(position: Position, resamples: Resamples) -> Uncertainty | None:
-    """None where no sector carries any expected loss.
-
-    A resample reaches the matched-gamma engine only through the matched σ and δ. So the engine runs on a small grid
-    of the two, and each resample's figures are interpolated: by a monotone cubic in σ, and a parabola in δ.
-    """
-    book = with_catch_all_collateral(position.book, position.parameters)
-    volatility = _matched_volatilities(book, resamples)
-    if volatility is None:
-        return None
-    severity_scale = _severity_scales(book, position.parameters, resamples)
-    engine = engine_for(Role.MATCHED_GAMMA, position.settings.engines)
-    options = position.options(cross_check=False)
-    notes: list[Note] = []
-
-    def figures(volatility_node: float, severity_node: float) -> Floats:
-        """Levels × (VaR, ES)."""
-        moved = _with_matched(position.parameters, book.sectors, volatility_node, severity_node)
-        result = position.edited(parameters=moved).evaluate(engine, options)
-        notes.extend(result.notes)
-        return np.array([(risk.var, risk.es) for risk in result.levels])
-
-    volatility_nodes = _nodes(volatility, VOLATILITY_NODES)
-    severity_nodes = _nodes(severity_scale, SEVERITY_NODES)
-    grid = np.array([[figures(first, second) for second in severity_nodes] for first in volatility_nodes])
-    at_severity_nodes = _monotone_cubic(volatility_nodes, grid, volatility)
-    by_resample = np.einsum("rn,rnlf->rlf", _lagrange_weights(severity_nodes, severity_scale), at_severity_nodes)
-    tails = [(1 - resamples.confidence) / 2, (1 + resamples.confidence) / 2]
-    lows, highs = np.quantile(by_resample, tails, axis=0).tolist()
-    expected_loss = float(book.expected_loss.sum())
-    levels = tuple(
-        LevelIntervals(at, (low_var, high_var), (low_es, high_es), (low_var - expected_loss, high_var - expected_loss))
-        for at, (low_var, low_es), (high_var, high_es) in zip(options.levels, lows, highs, strict=True)
-    )
-    all_notes = distinct(position.notes, new_kinds(notes, position.calc(engine).notes, "a resample"))
-    return Uncertainty(engine, resamples.confidence, len(volatility), levels, notes=all_notes)
-
-
-def _matched_volatilities(book: Book, resamples: Resamples) -> Floats | None:
-    """By resample: σ = √(Σ Cov(γ_k, γ_l)·EL_k·EL_l) / Σ EL_k (Bürgisser et al., eq. 13), over the real sectors."""
+    """For a position on the calibration that kept `resamples`. None where no sector carries any expected loss."""
+    shares_lgd_draw = position.settings.options.lgd_draws == "obligor"
+    book = with_catch_all_collateral(replace(position.book, shares_lgd_draw=shares_lgd_draw), position.parameters)
     is_real = [name_key(name) != SPECIFIC for name in book.sectors]
-    sector_loss = book.by_sector(book.pd * (book.pd < 1) * book.exposure) * is_real
+    sector_loss = book.by_sector(book.expected_loss * (book.pd < 1)) * is_real
     if not sector_loss.sum() > 0:
         return None
-    deviation = _deviations(resamples.sector_covariance, resamples.sectors, book.sectors, sector_loss)
-    return np.asarray(deviation / sector_loss.sum())
+    engine = engine_for(Role.MATCHED_GAMMA, position.settings.engines)
+    plug_in = position.calc(engine)
+    confidence = resamples.confidence
+    estimates = _figures_of(plug_in)
+
+    method: Method = "block_bootstrap"
+    predictive_var = None
+    volatility = None
+    if resamples.collateral_history is None:
+        figures, resample_notes = figures_by_resample(position, book, resamples, engine)
+        bounds = percentile_bounds(figures, confidence)
+        message = "The intervals are an older calibration's, and too narrow, above all at the top. Calibrate again."
+        notes = [*resample_notes, warning("intervals_too_narrow", message)]
+    else:
+        method = "resampled_returns" if resamples.sector_history is None else "simulated_posterior"
+        draws = book_draws(plug_in, book, sector_loss, resamples)
+        figures = draws.figures
+        predictive_var = draws.predictive_var
+        central = percentile_bounds(figures, confidence)
+        bounds = np.array([np.minimum(central[0], estimates), np.maximum(central[1], estimates)])
+        ends = [*percentile_bounds(draws.volatility, confidence), plug_in.details["default_volatility"]]
+        volatility = (float(min(ends)), float(max(ends)))
+        notes = [*draws.notes, *_extension_notes(central, estimates), *_few_draws_notes(len(figures), confidence)]
+        notes += _beyond_exposure_notes(float(bounds.max()), _greatest_loss(book, position), engine)
+
+    levels = _levels(plug_in, float(book.expected_loss.sum()), bounds, predictive_var)
+    headline = position.settings.engines[0]
+    carried = None if headline == engine else _carried(position, book, plug_in, bounds, predictive_var)
+    all_notes = distinct(position.notes, notes)
+    return Uncertainty(engine, confidence, len(figures), levels, method, volatility, carried, notes=all_notes)
 
 
-def _severity_scales(book: Book, parameters: Parameters, resamples: Resamples) -> Floats:
-    """By resample: the deviation that collateral adds to the expected loss, over that at the estimates."""
-    unchanged = np.ones(len(resamples.sector_covariance))
-    if not has_collateral_risk(book, parameters):
-        return unchanged
-    type_loss = ((book.pd * (book.pd < 1)) @ exposure_by_collateral(book))[:-1]
-    estimated_variance = type_loss @ parameters.collateral_covariance(book.collateral_types) @ type_loss
-    if not estimated_variance > 0:
-        return unchanged
-    deviation = _deviations(resamples.collateral_covariance, resamples.collateral, book.collateral_types, type_loss)
-    return np.asarray(deviation / np.sqrt(estimated_variance))
+def _figures_of(result: Result) -> Floats:
+    """Levels × (VaR, ES)."""
+    return np.array([(risk.var, risk.es) for risk in result.levels])
 
 
-def _deviations(triangles: np.ndarray, names: Sequence[str], held: Sequence[str], loss: Floats) -> Floats:
-    """√(xᵀ·C·x) for each resample's C, given as its upper triangle over `names`. x is `loss` by the `held` names."""
-    by_key = dict(zip(map(name_key, held), loss, strict=True))
-    ordered = np.array([by_key.get(name_key(name), 0.0) for name in names])
-    rows, columns = np.triu_indices(len(ordered))
-    times_counted = np.where(rows == columns, 1, 2)
-    return np.asarray(np.sqrt(np.maximum(triangles @ (ordered[rows] * ordered[columns] * times_counted), 0)))
+def _levels(
+    result: Result, expected_loss: float, bounds: Floats, predictive_var: Floats | None
+) -> tuple[LevelIntervals, ...]:
+    """`bounds` is (low, high) × levels × (VaR, ES)."""
+    rows = []
+    for index, risk in enumerate(result.levels):
+        (low_var, low_es), (high_var, high_es) = bounds[:, index].tolist()
+        capital = (low_var - expected_loss, high_var - expected_loss)
+        predictive = None if predictive_var is None else float(predictive_var[index])
+        rows.append(LevelIntervals(risk.level, (low_var, high_var), (low_es, high_es), capital, risk.var, predictive))
+    return tuple(rows)
 
 
-def _with_matched(
-    parameters: Parameters, sectors: Sequence[str], volatility: float, severity_scale: float
-) -> Parameters:
-    """Fully correlated sectors of one volatility, which is then the matched one, and every δ scaled."""
-    changes = {
-        "sectors": {name: Sector(default_volatility=volatility * (name_key(name) != SPECIFIC)) for name in sectors},
-        "sector_correlation": 1.0,
-        "collateral": {
-            name: factor.model_copy(update={"severity_volatility": factor.severity_volatility * severity_scale})
-            for name, factor in parameters.collateral.items()
-        },
-    }
-    return parameters.model_copy(update=changes)
+def _carried(
+    position: Position, book: Book, plug_in: Result, bounds: Floats, predictive_var: Floats | None
+) -> EngineIntervals:
+    """The headline engine's figures, moved as far as those of `plug_in` move, in units of each one's ES less EL.
+
+    Capital would be the plainer unit, but it can be 0 or less. No figure is moved past what the book can lose, unless
+    the engine's own defaults can take it there.
+    """
+    headline = position.calc()
+    own = _figures_of(headline)
+    estimates = _figures_of(plug_in)
+    tail_excess = estimates[:, 1] - plug_in.expected_loss
+    own_excess = np.maximum(own[:, 1] - headline.expected_loss, 0)
+    proportion = np.divide(own_excess, tail_excess, out=np.ones(len(own)), where=tail_excess > 0)[:, None]
+    engine = find_engine(headline.engine)
+    lowest = float(book.exposure[book.pd >= 1].sum()) if engine.default_only else -np.inf
+    highest = np.inf if Shortcut.POISSON_DEFAULTS in engine.shortcuts else _greatest_loss(book, position)
+
+    def moved(figures: Floats) -> Floats:
+        return np.clip(own + proportion * (figures - estimates), np.minimum(own, lowest), np.maximum(own, highest))
+
+    predictive = None if predictive_var is None else moved(predictive_var[:, None])[:, 0]
+    return EngineIntervals(headline.engine, _levels(headline, headline.expected_loss, moved(bounds), predictive))
 
 
-def _nodes(values: Floats, count: int) -> Floats:
-    return np.linspace(values.min(), values.max(), count if np.ptp(values) > SMALLEST_SPREAD else 1)
-
-
-def _monotone_cubic(nodes: Floats, values: Floats, points: Floats) -> Floats:
-    """Interpolates along the first axis of `values`."""
-    from scipy.interpolate import PchipInterpolator
-
-    return np.asarray(
-        PchipInterpolator(nodes, values)(points) if len(nodes) > 1 else values.repeat(len(points), axis=0)
+def _greatest_loss(book: Book, position: Position) -> float:
+    """The whole EAD where LGDs are random, and otherwise EAD × LGD."""
+    has_random_lgds = (
+        book.loans.lgd_volatility is not None
+        or has_collateral_risk(book, position.parameters)
+        or position.settings.options.recovery_asset_volatility
     )
+    return float((book.loans.ead if has_random_lgds else book.exposure).sum())
 
 
-def _lagrange_weights(nodes: Floats, points: Floats) -> Floats:
-    """Points × nodes: the polynomial through the nodes is Σ_j value_j·Π_{m≠j} (x − node_m) / (node_j − node_m)."""
-    weights = np.ones((len(points), len(nodes)))
-    for index, node in enumerate(nodes):
-        for other in np.delete(nodes, index):
-            weights[:, index] *= (points - other) / (node - other)
-    return weights
+def _extension_notes(central: Floats, estimates: Floats) -> list[Note]:
+    margin = GRID_ERROR * estimates
+    if ((central[0] - margin <= estimates) & (estimates <= central[1] + margin)).all():
+        return []
+    message = (
+        "A figure at the estimates lies outside the central range of the draws, so its interval is extended to it. "
+        "The history supports other volatilities than those estimated."
+    )
+    return [reading("interval_extended", message)]
+
+
+def _few_draws_notes(draws: int, confidence: float) -> list[Note]:
+    if draws * (1 - confidence) / 2 >= FEWEST_DRAWS_BEYOND:
+        return []
+    message = f"{draws:,} draws are too few for {level(confidence)} intervals: the ends are nearly the extreme draws."
+    return [warning("few_draws", message)]
+
+
+def _beyond_exposure_notes(highest: float, greatest_loss: float, engine: str) -> list[Note]:
+    if highest <= (1 + GRID_ERROR) * greatest_loss:
+        return []
+    message = (
+        f"An interval of {engine} reaches {wording.about(highest)}, past the {wording.about(greatest_loss)} that the "
+        "book can lose. This engine lets an obligor default more than once."
+    )
+    return [warning("interval_above_exposure", message)]

@@ -10,7 +10,7 @@ from lossflow.calibration.backtest import backtest
 from lossflow.calibration.bootstrap import sample_rows
 from lossflow.calibration.draws import FactorDraws, RouteFit, SectorDraws
 from lossflow.calibration.gaussian_family import factor_correlation_of, fill_asset_correlations
-from lossflow.calibration.intervals import kept_resamples, percentile_intervals
+from lossflow.calibration.intervals import uncertainty_of
 from lossflow.calibration.overrides import apply_overrides, state_warnings
 from lossflow.calibration.repairs import Repairs
 from lossflow.calibration.results import Diagnostics, Estimate, Repair
@@ -35,6 +35,7 @@ def estimate(evidence: Evidence, settings: CalibrationSettings) -> Estimate:
 
     A route fits the sectors, and the recoveries the collateral types, on the data and on each resample of it.
     Overrides then replace estimates, the Merton link fills in what is missing, and invalid matrices are repaired.
+    The intervals come last.
 
     Parameters
     ----------
@@ -74,11 +75,15 @@ def _estimate(evidence: Evidence, settings: CalibrationSettings) -> Estimate:
     rows = sample_rows(years, settings.bootstrap, settings.block_years, settings.seed)
     route = fit_route(evidence, rows, settings)
     severity = fit_severity(history, rows, settings)
+    estimated_correlation = route.sectors.correlation[0].copy()
     overrides = apply_overrides(settings.overrides, route.sectors, severity.collateral)
-    completed = _link_and_repair(route.sectors, severity.collateral)
+    completed = _link_and_repair(route.sectors, severity.collateral, settings)
     parameters = _parameters(route, completed.factor_correlation[0], severity.collateral, history, settings)
     linked = link_severity(parameters, severity.descriptions, evidence, settings)
     parameters = linked.parameters
+    uncertain = uncertainty_of(
+        route.sectors, completed.factor_correlation, severity.collateral, estimated_correlation, history, settings
+    )
     notes_of_files = as_notes(evidence.readings, "reading")
     readings = of_weight(notes_of_files, "reading")
 
@@ -94,9 +99,8 @@ def _estimate(evidence: Evidence, settings: CalibrationSettings) -> Estimate:
         repairs=completed.repairs,
         overrides=overrides,
         confidence=settings.confidence,
-        intervals=percentile_intervals(
-            route.sectors, completed.factor_correlation, severity.collateral, settings.confidence
-        ),
+        intervals=uncertain.intervals,
+        interval_basis=uncertain.basis,
         series=describe_series(history, settings) if history else None,
         backtest=backtest(history, settings) if history else None,
     )
@@ -109,9 +113,9 @@ def _estimate(evidence: Evidence, settings: CalibrationSettings) -> Estimate:
         *series_warnings(diagnostics.series or {}),
         *linked.warnings,
         *review_warnings(parameters, diagnostics),
+        *(uncertain.basis.warnings() if uncertain.basis else ()),
     )
-    resamples = kept_resamples(route.sectors, severity.collateral, settings.confidence)
-    return Estimate(parameters, warnings, diagnostics, resamples, readings=readings)
+    return Estimate(parameters, warnings, diagnostics, uncertain.resamples, readings=readings)
 
 
 class Completed(NamedTuple):
@@ -120,7 +124,7 @@ class Completed(NamedTuple):
     warnings: list[Note]
 
 
-def _link_and_repair(sectors: SectorDraws, collateral: FactorDraws) -> Completed:
+def _link_and_repair(sectors: SectorDraws, collateral: FactorDraws, settings: CalibrationSettings) -> Completed:
     """Complete the Gaussian model, and make the estimate's three matrices valid. The draws change in place.
 
     The sector correlations are repaired before the link, so that both families rest on the same matrix.
@@ -131,7 +135,7 @@ def _link_and_repair(sectors: SectorDraws, collateral: FactorDraws) -> Completed
     sectors.correlation[0] = repairs.valid("sector_correlation", unrepaired, sectors.names, sectors.volatility[0])
 
     warnings.extend(fill_asset_correlations(sectors))
-    factor_correlation, cut_warnings = factor_correlation_of(sectors, unrepaired)
+    factor_correlation, cut_warnings = factor_correlation_of(sectors, unrepaired, resampled=settings.route == "assets")
     warnings.extend(cut_warnings)
     factor_correlation[0] = repairs.valid(
         "factor_correlation", factor_correlation[0], sectors.names, sectors.asset_correlation[0]

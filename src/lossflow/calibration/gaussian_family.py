@@ -45,15 +45,18 @@ def fill_asset_correlations(sectors: SectorDraws) -> list[Note]:
     ]
 
 
-def factor_correlation_of(sectors: SectorDraws, unrepaired_correlation: Floats) -> FactorCorrelation:
+def factor_correlation_of(
+    sectors: SectorDraws, unrepaired_correlation: Floats, *, resampled: bool
+) -> FactorCorrelation:
     """The route's own factor correlations, or else r_kl / √(r_kk·r_ll) from the link.
 
     The link says nothing of a sector whose σ is 0, yet it may have an asset correlation of its own. Its factor
     takes its entries in `unrepaired_correlation`: the sector correlations before the repair set them to 0.
+    The resamples are solved only if the intervals are `resampled`.
     """
     if sectors.factor_correlation is not None:
         return FactorCorrelation(sectors.factor_correlation, [])
-    samples = max(2 * PAIRS_SOLVED // len(sectors.names) ** 2, FEWEST_SAMPLES_SOLVED)
+    samples = max(2 * PAIRS_SOLVED // len(sectors.names) ** 2, FEWEST_SAMPLES_SOLVED) if resampled else 1
     sector_covariance = covariance_of(sectors.correlation[:samples], sectors.volatility[:samples])
     asset_correlations = link.to_asset_correlations(sectors.mean[:samples], sector_covariance)
     matrices = split_covariance(asset_correlations).correlation

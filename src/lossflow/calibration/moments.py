@@ -103,7 +103,7 @@ def estimate_moments(
 
     variance = sample_variance
     if obligors is not None:
-        variance = np.maximum(sample_variance - _binomial_noise(rates, obligors, years), 0)
+        variance = np.maximum(sample_variance - binomial_noise(rates, obligors, years), 0)
     correlation, shared_years = pairwise_correlation(rates)
     correlation = _correlation_without_noise(correlation, sample_variance, variance)
     if correct_autocorrelation:
@@ -166,7 +166,7 @@ def _centred(values: Floats) -> Centred:
     return Centred(np.nan_to_num(values - mean[..., None, :]), present, mean)
 
 
-def _binomial_noise(rates: Floats, obligors: Floats, years: Floats) -> Floats:
+def binomial_noise(rates: Floats, obligors: Floats, years: Floats) -> Floats:
     """The part of the rates' variance that finite cohorts cause: the mean of r(1 − r)/(n − 1) over the years.
 
     Given its factor, a rate r among n obligors has a variance of which that is an unbiased estimate. A year of

@@ -1,18 +1,29 @@
-"""An expert's values in place of estimates. Each holds in every resample, so its interval has no width."""
+"""An expert's values in place of estimates. Each is taken as certain, so its interval has no width."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from lossflow.calibration.draws import FactorDraws, SectorDraws
 from lossflow.calibration.results import AppliedOverride, EstimatedValues
 from lossflow.errors import InputError
+from lossflow.models.core.arrays import Bools
 from lossflow.models.core.names import name_key
 from lossflow.models.core.parameters import look_up
 from lossflow.notes import Note, warning
 from lossflow.schemas.calibration import Override
+
+
+class Stated(NamedTuple):
+    """The sectors or collateral types that have an expert's value, and by position which values those are."""
+
+    names: list[str]
+    volatility: Bools
+    asset_correlation: Bools
+    correlation: Bools
 
 
 def apply_overrides(
@@ -29,6 +40,31 @@ def apply_overrides(
         )
         applied.append(AppliedOverride(**override.model_dump(exclude_defaults=True), estimated=estimated))
     return tuple(applied)
+
+
+def stated_of_sectors(overrides: Sequence[Override], names: list[str]) -> Stated:
+    stated = _nothing_stated(len(names))
+    positions = {name: position for position, name in enumerate(names)}
+    for override in overrides:
+        if override.sector is not None:
+            sector, *others = look_up(positions, [override.sector, *override.correlations], "sector")
+            stated.volatility[sector] |= override.default_volatility is not None
+            stated.asset_correlation[sector] |= override.asset_correlation is not None
+            stated.correlation[sector, others] = True
+            stated.correlation[others, sector] = True
+    has_any = stated.volatility | stated.asset_correlation | stated.correlation.any(axis=0)
+    return stated._replace(names=[names[sector] for sector in np.flatnonzero(has_any)])
+
+
+def stated_of_collateral(overrides: Sequence[Override], names: list[str]) -> Stated:
+    keys = {name_key(each.collateral or "") for each in overrides if each.severity_volatility is not None}
+    volatility = np.array([name_key(name) in keys for name in names], dtype=bool)
+    own = [names[position] for position in np.flatnonzero(volatility)]
+    return _nothing_stated(len(names))._replace(names=own, volatility=volatility)
+
+
+def _nothing_stated(count: int) -> Stated:
+    return Stated([], np.zeros(count, dtype=bool), np.zeros(count, dtype=bool), np.zeros((count, count), dtype=bool))
 
 
 def state_warnings(overrides: Sequence[Override]) -> list[Note]:

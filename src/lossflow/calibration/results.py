@@ -9,8 +9,10 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Literal
 
+from lossflow.calibration.interval_basis import METHODS, IntervalBasis
 from lossflow.models.core.parameters import Parameters
 from lossflow.models.core.resamples import Resamples
+from lossflow.models.core.wording import level
 from lossflow.notes import Notes, as_notes, notes_document
 from lossflow.records import Document, Record, plain
 
@@ -97,7 +99,7 @@ class MatrixInterval:
 
 @dataclass(frozen=True)
 class Intervals:
-    """Bootstrap intervals by sector or collateral type. Each is None without resamples, or without such names."""
+    """Intervals by sector or collateral type. Each is None without resamples, or without such names."""
 
     mean_default_rate: dict[str, Interval] | None = None
     default_volatility: dict[str, Interval] | None = None
@@ -201,6 +203,8 @@ class Diagnostics(Record):
         Of the intervals.
     intervals : Intervals
         Of each estimate.
+    interval_basis : IntervalBasis or None
+        What they rest on. Intervals without it are the block bootstrap's of an older calibration.
     series : dict or None
         By sector, if there is a default history.
     backtest : Backtest or None
@@ -219,8 +223,17 @@ class Diagnostics(Record):
     overrides: tuple[AppliedOverride, ...]
     confidence: float
     intervals: Intervals
+    interval_basis: IntervalBasis | None = None
     series: dict[str, SeriesDescription] | None = None
     backtest: Backtest | None = None
+
+    @property
+    def interval_caption(self) -> str | None:
+        """What a reader must know of the intervals, if there are any."""
+        if self.intervals == Intervals():
+            return None
+        sentences = self.interval_basis.sentences() if self.interval_basis else [METHODS["block_bootstrap"]]
+        return " ".join([f"The intervals are at {level(self.confidence)} confidence.", *sentences])
 
 
 @dataclass(frozen=True, eq=False)
@@ -236,7 +249,7 @@ class Estimate:
     diagnostics : Diagnostics
         The intervals, each series' description, repairs, overrides and the backtest.
     resamples : Resamples or None
-        The bootstrap's covariances, from which a run puts intervals on its figures.
+        The history and the bootstrap's covariances, from which a run puts intervals on its figures.
     readings : tuple of Note
         How the inputs were understood.
     """

@@ -62,6 +62,9 @@ def _fingerprint(attempt: Attempt, evidence: Evidence, estimate: Estimate) -> st
         # A corrected estimator in a later release must make a new version.
         {name: f"{sector.default_volatility:.6g}" for name, sector in sorted(estimate.parameters.sectors.items())},
     ]
+    # So must another kind of interval.
+    if basis := estimate.diagnostics.interval_basis:
+        content.append(basis.method)
     return hashlib.sha256(to_json(content).encode()).hexdigest()
 
 
