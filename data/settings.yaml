@@ -9,6 +9,7 @@ history:
   recovery: {Property: Property recovery, Equipment: Equipment recovery, Receivables: Receivables recovery}
 calibration:
   name: demo
+  lgd_follows_defaults: true
 scenarios:
   - {name: Recession, threshold_shift: 0.465}
   - {name: Property crash, sectors: [Commercial real estate, Construction], downgrade: 2, collateral_change: {Property: -0.25}}
