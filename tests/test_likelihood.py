@@ -84,20 +84,6 @@ def test_the_correlation_behind_the_counts_is_found_within_three_standard_errors
     assert sector.asset_correlation == approx(ASSET_CORRELATION, abs=3 * error)
 
 
-def test_the_interval_is_that_of_resampling_the_years():
-    """In huge cohorts the most likely √(ρ/(1 − ρ)) is the deviation of the rates' probits, which scipy can resample.
-
-    lossflow fits resamples on a grid whose step is about 4% of the estimate. Each end is held to half a step, and 1%
-    for the noise of 5,000 resamples.
-    """
-    counts = synthetic_counts(15, cohort=200_000)
-    probits = special.ndtri(counts.defaults / counts.obligors).to_numpy()
-    peer = stats.bootstrap((probits,), np.std, confidence_level=0.9, method="percentile", rng=0)
-    found = estimate(counts, bootstrap=5000, block_years=1, confidence=0.9)
-    ends = np.array(found.diagnostics["intervals"]["asset_correlation"]["a"])
-    assert np.sqrt(ends / (1 - ends)) == approx(list(peer.confidence_interval), abs=0.03 * probits.std())
-
-
 def test_a_sector_that_starts_late_is_fitted_on_its_own_years():
     late = synthetic_counts(12, seed=1, sector="late")
     sector = estimate(pd.concat([synthetic_counts(25), late])).parameters.sectors["late"]

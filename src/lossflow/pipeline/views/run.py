@@ -7,11 +7,12 @@ from dataclasses import dataclass
 
 from lossflow.analysis.changes import Change
 from lossflow.analysis.shortcuts import Shortcuts
-from lossflow.analysis.uncertainty import Uncertainty
+from lossflow.analysis.uncertainty import CAVEATS, Uncertainty
 from lossflow.ingest.tables.portfolio import PortfolioSummary
 from lossflow.ingest.tables.reconciliation import Count, lines_shown
 from lossflow.models.core.parameters import Parameters, Sector
 from lossflow.models.core.results import Curve, Interval
+from lossflow.notes import Notes
 from lossflow.pipeline.sections import RESTATED, ChangeNotSplit, Content, read_sections
 from lossflow.pipeline.views.correlations import Correlations, sector_correlations
 from lossflow.pipeline.views.engines import EngineView, read_engine
@@ -35,6 +36,9 @@ class CapitalInterval:
     engine: str
     confidence: float
     bounds: Interval
+    predictive_var: float | None
+    method: str
+    doubts: Notes
 
 
 @dataclass(frozen=True)
@@ -112,8 +116,12 @@ class RunView:
         uncertainty = self.sections.get("uncertainty")
         if not isinstance(uncertainty, Uncertainty):
             return None
-        bounds = next(row.capital for row in uncertainty.levels if row.level == self.level)
-        return CapitalInterval(uncertainty.engine, uncertainty.confidence, bounds)
+        shown = uncertainty.beside_headline
+        row = shown.at(self.level)
+        doubts = tuple(note for note in uncertainty.warnings if note.code in CAVEATS and note.part is None)
+        return CapitalInterval(
+            shown.engine, uncertainty.confidence, row.capital, row.predictive_var, uncertainty.method, doubts
+        )
 
     @property
     def shortcuts_that_matter(self) -> Shortcuts | None:
