@@ -147,8 +147,8 @@ def _peak(defaults: Floats, survivors: Floats, intercept: Floats, slope: Floats)
     mode = np.zeros(np.broadcast(defaults, intercept, slope).shape)
     for _ in range(MOST_MODE_STEPS):
         probit = intercept + slope * mode
-        per_default = _log_ndtr_slope(probit)
-        per_survivor = _log_ndtr_slope(-probit)
+        per_default = log_ndtr_slope(probit)
+        per_survivor = log_ndtr_slope(-probit)
         gradient = slope * (defaults * per_default - survivors * per_survivor) - mode
         curvature_of_defaults = defaults * per_default * (per_default + probit)
         curvature_of_survivors = survivors * per_survivor * (per_survivor - probit)
@@ -160,7 +160,7 @@ def _peak(defaults: Floats, survivors: Floats, intercept: Floats, slope: Floats)
     return Peak(mode, curvature)
 
 
-def _log_ndtr_slope(probit: Floats) -> Floats:
+def log_ndtr_slope(probit: Floats) -> Floats:
     """φ(x) / Φ(x), the derivative of ln Φ(x), in a form that holds where both underflow."""
     return np.asarray(np.sqrt(2 / np.pi) / special.erfcx(-probit / np.sqrt(2)))
 

@@ -22,6 +22,7 @@ from lossflow.models.core.fields import (
     UserMade,
     with_fields_in_help,
 )
+from lossflow.models.core.model_choice import ModelChoice
 from lossflow.models.core.names import name_key, suggestion
 from lossflow.models.core.parameter_sections import (
     Collateral,
@@ -74,6 +75,9 @@ class Parameters(UserMade):
     states: tuple[State, ...] = Field(default=(), description="For `scenario-mixture`: the states of the economy")
     macro: MacroModel | None = Field(default=None, description="For macro scenarios: how default rates follow drivers")
     migration: Migration | None = Field(default=None, description="For migration engines: transitions and values")
+    model_choice: ModelChoice | None = Field(
+        default=None, description="For `fitted-t` and a run's range of models: what the default history says of them"
+    )
 
     @model_validator(mode="before")
     @classmethod

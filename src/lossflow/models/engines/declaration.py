@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Literal
 
 from lossflow.models.core.book import Book
 from lossflow.models.core.job import Job
+from lossflow.models.core.model_choice import ModelName
 from lossflow.models.core.options import Options
 from lossflow.models.core.parameters import Parameters
 from lossflow.models.core.results import Result
@@ -50,6 +51,7 @@ class Role(Enum):
     MATCHED_GAMMA = auto()  # Kurth et al.'s tables of sector correlation, and the intervals from resamples
     GAUSSIAN = auto()  # the benchmark of Frey et al.'s model risk
     STUDENT_T = auto()  # what they hold against it
+    FITTED_T = auto()  # the t model that the default history supports
 
 
 def _as_given(book: Book, parameters: Parameters) -> tuple[Book, Parameters]:
@@ -82,6 +84,9 @@ class Engine:
         Warns where its shortcuts may matter on this book, given the job and its result.
     without_shortcuts
         The name of the engine that computes the same model in full, against which a run measures this one.
+    fits
+        The model of the default history that it computes with calibrated parameters, if any. A run's range of models
+        is over such engines.
     """
 
     run: Callable[[Job], Result]
@@ -95,6 +100,7 @@ class Engine:
     given_factors: Callable[[Job, Mapping[str, float]], Job] | None = None
     cautions: Callable[[Job, Result], Iterable[Note]] | None = None
     without_shortcuts: str | None = None
+    fits: ModelName | None = None
 
     @property
     def default_only(self) -> bool:
