@@ -248,10 +248,15 @@ def test_a_precision_in_place_of_a_count():
     assert "Simulate more" in position.calc("gaussian", scenarios=1000, importance_sampling=False).warnings[0]
 
 
-def test_contributions_and_their_errors_on_like_obligors():
+def test_drawn_contributions_and_their_errors_on_like_obligors():
     """By symmetry each is the total over the count, so their spread measures the true error."""
     result = lossflow.calc(
-        book(np.ones(400), 0.02), one_sector(correlation=0.1), "gaussian", levels=[0.99], scenarios=40_000
+        book(np.ones(400), 0.02),
+        one_sector(correlation=0.1),
+        "gaussian",
+        levels=[0.99],
+        scenarios=40_000,
+        simulation="drawn",
     )
     table = result.contributions()
     for name in ("unexpected_loss", "var", "es"):

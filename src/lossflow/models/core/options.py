@@ -32,6 +32,10 @@ class Options(Strict):
     seed: int = Field(1, ge=0, description="One seed gives the same bits on any number of threads")
     threads: Annotated[int, Field(ge=1)] | None = Field(None, description="All available cores if unset")
     importance_sampling: bool = Field(True, description="Steer scenarios to the tail, and stratify them")
+    simulation: Literal["conditional", "drawn"] = Field(
+        "conditional",
+        description="Tabulate the small obligors and take contributions from conditional PDs, or draw every default",
+    )
     df: float = Field(10.0, ge=1, description="Degrees of freedom of `student-t`")
     hyperbolic_shape: float = Field(1.0, ge=0.01, le=1e4, description="ζ of `hyperbolic`; large is Gaussian")
     recovery_asset_volatility: Annotated[float, Field(gt=0, le=2)] | None = Field(

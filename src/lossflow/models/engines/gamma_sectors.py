@@ -14,7 +14,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
+from scipy import special
 
 from lossflow.errors import InputError, NumericalError
 from lossflow.models.analytic.outcome import require_sectors
@@ -26,11 +26,12 @@ from lossflow.models.engines.certain import run_on
 from lossflow.models.engines.conditional import simulate_given
 from lossflow.models.formulas.gamma_copula import GammaCopula
 from lossflow.models.scenarios.conditioning import gamma_moments_given, gammas_given
-from lossflow.models.simulation.buckets import make_buckets
-from lossflow.models.simulation.defaults import DefaultSampler, Prepared, default_sampler
+from lossflow.models.simulation.buckets import column_sums, scaled_rows
+from lossflow.models.simulation.default_model import DefaultModel, default_families
+from lossflow.models.simulation.defaults import DefaultSampler
 from lossflow.models.simulation.drivers import NOTABLE_CORRELATION_MISS, Drivers
 from lossflow.models.simulation.runner import simulate
-from lossflow.notes import warning
+from lossflow.notes import Notes, warning
 from lossflow.records import Document
 
 
@@ -48,17 +49,16 @@ def run(job: Job) -> Result:
 
 
 def economy(job: Job) -> DefaultSampler:
-    return _prepare(job, _copula(job)).sampler
+    return _model(job, _copula(job)).whole()
 
 
 def _simulate(job: Job) -> Result:
     copula = _copula(job)
-    sampler, warnings = _prepare(job, copula)
+    model = _model(job, copula)
     if not job.fixed_factors:
-        return simulate(job, sampler, warnings)
+        return simulate(job, model, model.warnings)
     gammas = gammas_given(copula, job.book.sectors, job.fixed_factors)
-    sampler = replace(sampler, drivers=sampler.drivers.given_gammas(gammas))
-    return simulate_given(job, sampler, warnings, gammas.pds(job.book))
+    return simulate_given(job, replace(model, drivers=model.drivers.given_gammas(gammas)), gammas.pds(job.book))
 
 
 def _analytic(job: Job) -> Result:
@@ -77,22 +77,23 @@ def _copula(job: Job) -> GammaCopula:
     return GammaCopula.of(job.parameters.sector_covariance(job.book.sectors))
 
 
-def _prepare(job: Job, copula: GammaCopula) -> Prepared:
+def _model(job: Job, copula: GammaCopula) -> DefaultModel:
     book = job.book
     specific_pd = book.pd * book.specific_weight
-    pd_by_sector = sparse.csr_array(sparse.diags_array(book.pd) @ book.weights).sorted_indices()
-    buckets, order = make_buckets(specific_pd, pd_by_sector, book.exposure, linear=True)
-    # Summed in the sampler's order, so that the file's row order does not change a bit of the result.
-    sector_expected_loss = pd_by_sector[order].T @ book.exposure[order]
+    pd_by_sector = scaled_rows(book.weights, book.pd)
+    families = default_families(job, special.ndtri(book.pd), pd_by_sector)
+    # Summed in the families' order, so that the file's row order does not change a bit of the result.
+    sector_expected_loss = column_sums(scaled_rows(pd_by_sector, book.exposure), np.concatenate(families))
     importance = sector_expected_loss * np.sqrt([gamma.variance for gamma in copula.gammas])
     drivers = Drivers(matrix_root(copula.correlation), importance, factor_marginals=copula.marginals)
 
-    sampler, warnings = default_sampler(job, drivers, buckets, order)
+    warnings: Notes = ()
     miss = copula.largest_miss
     if miss > NOTABLE_CORRELATION_MISS:
         message = f"Gammas of these volatilities cannot have the stated correlations; the largest miss is {miss:.2f}."
-        warnings.append(warning("sector_correlation_missed", message))
-    return Prepared(sampler, warnings)
+        warnings = (warning("sector_correlation_missed", message),)
+    model = DefaultModel(job, drivers, specific_pd, pd_by_sector, linear=True, families=families, warnings=warnings)
+    return model.with_severity()
 
 
 def _excess(analytic: Result, simulated: Result) -> Document:

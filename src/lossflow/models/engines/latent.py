@@ -28,9 +28,10 @@ from lossflow.models.formulas import marginals
 from lossflow.models.formulas.loadings import FactorModel, factor_model
 from lossflow.models.formulas.marginals import Mixing
 from lossflow.models.scenarios.conditioning import latent_factors_given, latent_pds_given
-from lossflow.models.simulation.buckets import make_buckets
+from lossflow.models.simulation.buckets import column_sums, scaled_rows
 from lossflow.models.simulation.costs import asset_value_costs
-from lossflow.models.simulation.defaults import DefaultSampler, Prepared, default_sampler
+from lossflow.models.simulation.default_model import DefaultModel, default_families
+from lossflow.models.simulation.defaults import DefaultSampler
 from lossflow.models.simulation.drivers import Drivers
 from lossflow.models.simulation.runner import simulate
 
@@ -53,41 +54,40 @@ def hyperbolic(job: Job) -> Result:
 
 
 def gaussian_economy(job: Job) -> DefaultSampler:
-    return _prepare(job, marginals.GAUSSIAN).sampler
+    return _model(job, marginals.GAUSSIAN).whole()
 
 
 def student_t_economy(job: Job) -> DefaultSampler:
-    return _prepare(job, marginals.student_t(job.options.df)).sampler
+    return _model(job, marginals.student_t(job.options.df)).whole()
 
 
 def hyperbolic_economy(job: Job) -> DefaultSampler:
-    return _prepare(job, marginals.hyperbolic(job.options.hyperbolic_shape)).sampler
+    return _model(job, marginals.hyperbolic(job.options.hyperbolic_shape)).whole()
 
 
 def _run(job: Job, mixing: Mixing) -> Result:
-    sampler, warnings = _prepare(job, mixing)
+    model = _model(job, mixing)
     if not job.fixed_factors:
-        return simulate(job, sampler, warnings)
-    model = factor_model(job.book, job.parameters)
-    factors = latent_factors_given(model, job.fixed_factors)
-    sampler = replace(sampler, drivers=sampler.drivers.given(factors.negated()))
-    return simulate_given(job, sampler, warnings, latent_pds_given(job.book.pd, model, factors, mixing))
+        return simulate(job, model, model.warnings)
+    loadings = factor_model(job.book, job.parameters)
+    factors = latent_factors_given(loadings, job.fixed_factors)
+    model = replace(model, drivers=model.drivers.given(factors.negated()))
+    return simulate_given(job, model, latent_pds_given(job.book.pd, loadings, factors, mixing))
 
 
-def _prepare(job: Job, mixing: Mixing) -> Prepared:
+def _model(job: Job, mixing: Mixing) -> DefaultModel:
     book = job.book
-    model = factor_model(book, job.parameters)
-    # A quantile can be slow, and a rated book has few distinct PDs.
-    distinct_pds, grade = np.unique(book.pd, return_inverse=True)
-    threshold = mixing.threshold(distinct_pds)[grade] / own_deviation(model)
-    buckets, order = make_buckets(threshold, factor_slopes(model), book.exposure, linear=False)
-    drivers = replace(latent_drivers(model, book.expected_loss, order), scale=mixing.scale)
+    factors = factor_model(book, job.parameters)
+    threshold = mixing.thresholds(book.pd) / own_deviation(factors)
+    slopes = factor_slopes(factors)
+    families = default_families(job, threshold, slopes)
+    drivers = replace(latent_drivers(factors, book.expected_loss, np.concatenate(families)), scale=mixing.scale)
+    model = DefaultModel(job, drivers, threshold, slopes, linear=False, families=families)
 
     asset_volatility = job.options.recovery_asset_volatility
     if asset_volatility is None:
-        return default_sampler(job, drivers, buckets, order)
-    costs = asset_value_costs(book, mixing, model.asset_correlation, asset_volatility, order)
-    return Prepared(DefaultSampler(drivers, buckets, costs, order), warnings=[])
+        return model.with_severity()
+    return replace(model, asset_costs=asset_value_costs(book, mixing, factors.asset_correlation, asset_volatility))
 
 
 def own_deviation(model: FactorModel) -> Floats:
@@ -97,17 +97,18 @@ def own_deviation(model: FactorModel) -> Floats:
 
 def factor_slopes(model: FactorModel) -> sparse.csr_array:
     """a_ik / σ_i, as obligors × factors."""
-    return sparse.csr_array(sparse.diags_array(1 / own_deviation(model)) @ model.loadings).sorted_indices()
+    return scaled_rows(model.loadings, 1 / own_deviation(model))
 
 
 def latent_drivers(model: FactorModel, size: Floats, order: Ints) -> Drivers:
     """The correlated normal factors. Factor k's importance is Σ_i a_ik · size_i.
 
-    `size` says how much each obligor matters, such as its expected loss, in the book's order. `order` is the sampler's.
+    `size` says how much each obligor matters, such as its expected loss, in the book's order. `order` is that of the
+    families.
     """
     if not model.names:
         # The kernels need a factor, even if no obligor depends on it.
         return Drivers(root=np.ones((1, 1)), importance=np.zeros(1))
-    # Summed in the sampler's order, so that the file's row order does not change a bit of the result.
-    importance = model.loadings[order].T @ size[order]
+    # Summed in that order, so that the file's row order does not change a bit of the result.
+    importance = column_sums(scaled_rows(model.loadings, size), order)
     return Drivers(matrix_root(model.correlation), importance)

@@ -19,7 +19,8 @@ from lossflow.models.formulas.loadings import factor_model
 from lossflow.models.formulas.migration import Outcomes, outcomes_of, with_fixed_lgd
 from lossflow.models.scenarios.conditioning import latent_factors_given, outcomes_given
 from lossflow.models.simulation.buckets import padded
-from lossflow.models.simulation.ratings import RatedObligors, RatingSampler
+from lossflow.models.simulation.model import families_of
+from lossflow.models.simulation.rating_model import RatingModel, RatingRisks
 from lossflow.models.simulation.runner import simulate
 
 
@@ -29,37 +30,31 @@ def run(job: Job) -> Result:
     outcomes = outcomes_of(book, job.parameters)
     if not outcomes.migrates:
         return run_on(book.at_risk, gaussian, with_fixed_lgd(job)).with_notes(after=outcomes.notes)
-    sampler = _sampler(job, outcomes)
+    model = _model(job, outcomes)
     if job.fixed_factors:
-        model = factor_model(book, job.parameters)
-        factors = latent_factors_given(model, job.fixed_factors)
-        sampler = replace(sampler, drivers=sampler.drivers.given(factors.negated()))
-        outcomes = outcomes_given(outcomes, model, factors)
+        loadings = factor_model(book, job.parameters)
+        factors = latent_factors_given(loadings, job.fixed_factors)
+        model = replace(model, drivers=model.drivers.given(factors.negated()))
+        outcomes = outcomes_given(outcomes, loadings, factors)
         book = replace(book, pd=outcomes.probability[:, -1])
-    result = simulate(replace(job, book=book), sampler, expected_losses=outcomes.expected_loss)
+    result = simulate(replace(job, book=book), model, expected_losses=outcomes.expected_loss)
     details = {**result.details, "expected_default_loss": float(book.expected_loss.sum())}
     return replace(result, details=details).with_notes(after=outcomes.notes)
 
 
-def _sampler(job: Job, outcomes: Outcomes) -> RatingSampler:
-    model = factor_model(job.book, job.parameters)
-    factor_index, slope = padded(factor_slopes(model))
+def _model(job: Job, outcomes: Outcomes) -> RatingModel:
+    factors = factor_model(job.book, job.parameters)
+    factor_index, slope = padded(factor_slopes(factors))
     # `Outcomes` lists the best rating first, and the latent variable rises from default.
     probability = outcomes.probability[:, ::-1]
     loss = outcomes.loss[:, ::-1]
-    threshold = _rating_thresholds(probability) / own_deviation(model)[:, None]
-    # Sorted by what the obligors are, so that the file's row order does not decide their random numbers.
-    order = np.lexsort((*loss.T, *slope.T, job.book.pd, *factor_index.T))
-    obligors = RatedObligors(
-        factor_index=np.ascontiguousarray(factor_index[order]),
-        slope=np.ascontiguousarray(slope[order]),
-        threshold=np.ascontiguousarray(threshold[order]),
-        loss=np.ascontiguousarray(loss[order]),
-        likeliest_rating=probability.argmax(axis=1)[order],
-    )
+    threshold = _rating_thresholds(probability) / own_deviation(factors)[:, None]
+    risks = RatingRisks(factor_index.T.copy(), slope.T.copy(), threshold.T.copy(), loss.T.copy())
     # A bad factor both brings losses and takes gains away, so the two add up in an obligor's size.
     mean_absolute_loss = (probability * np.abs(loss)).sum(axis=1)
-    return RatingSampler(latent_drivers(model, mean_absolute_loss, order), obligors, order)
+    families = families_of(risks.factor_index, special.ndtri(job.book.pd), *risks.slope, loss[:, 0], mean_absolute_loss)
+    drivers = latent_drivers(factors, mean_absolute_loss, np.concatenate(families))
+    return RatingModel(drivers, risks, families, job.book.pd, probability.argmax(axis=1))
 
 
 def _rating_thresholds(probability: Floats) -> Floats:

@@ -53,6 +53,9 @@ HYPERBOLIC_CELLS = 200_000
 THRESHOLD_POINTS = 6000
 # In standard deviations of the latent variable. A PD too small for it gets this threshold.
 FARTHEST_THRESHOLD = 60
+# With more distinct PDs, thresholds come from a spline through these normal scores. It keeps a t's PDs to 1e-7.
+MOST_EXACT_THRESHOLDS = 2000
+THRESHOLD_SCORES = np.linspace(0, TABLE_END, 501)
 
 
 class MatchedCorrelation(NamedTuple):
@@ -201,6 +204,24 @@ class Mixing:
 
     scale: Marginals | None
     threshold: Callable[[Floats], Floats]
+
+    def thresholds(self, pd: Floats) -> Floats:
+        """`threshold` for a whole book. A quantile can be slow, so with many distinct PDs it is interpolated."""
+        from scipy.interpolate import CubicSpline
+
+        if self.scale is None:
+            return self.threshold(pd)
+        if len(distinct := np.unique(pd)) <= MOST_EXACT_THRESHOLDS:
+            return self.threshold(distinct)[np.searchsorted(distinct, pd)]
+        # The latent variable is symmetric, and against the normal's threshold its own is smooth on this scale.
+        normal = special.ndtri(pd)
+        distance = np.abs(normal)
+        is_tabled = distance <= TABLE_END
+        tabled = -self.threshold(special.ndtr(-THRESHOLD_SCORES))
+        spline = CubicSpline(THRESHOLD_SCORES, np.arcsinh(tabled))
+        threshold = np.copysign(np.sinh(spline(np.minimum(distance, TABLE_END))), normal)
+        threshold[~is_tabled] = self.threshold(pd[~is_tabled])
+        return np.asarray(threshold)
 
     def nodes(self, stride: int = SCALE_NODE_STRIDE) -> ScaleNodes:
         """Values of S and their probabilities, for integrals over it: every `stride`-th entry of its table."""

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse, special
 
-from lossflow.models.core.arrays import Bools, Floats, Ints, distinct_rows
+from lossflow.models.core.arrays import Bools, Floats, Ints, distinct_rows, sum_by
 
 # Unsigned indices spare numba a test for negative ones at every access.
 Indices = NDArray[np.uint32]
@@ -101,9 +101,25 @@ def make_buckets(
     return buckets, order
 
 
+def scaled_rows(rows: sparse.csr_array, factor: Floats) -> sparse.csr_array:
+    """Each row times its factor, with sorted indices and no stored zeros."""
+    scaled = rows.sorted_indices()
+    scaled.data *= np.repeat(factor, np.diff(rows.indptr))
+    scaled.eliminate_zeros()
+    return scaled
+
+
+def column_sums(rows: sparse.csr_array, order: Ints) -> Floats:
+    """With the rows added in `order`."""
+    column, value = padded(rows)
+    return sum_by(column[order].ravel(), value[order].ravel(), rows.shape[1])
+
+
 def padded(rows: sparse.csr_array) -> tuple[Ints, Floats]:
     """A sparse matrix as two rectangular arrays, of column indices and of values. Short rows end in zeros."""
     lengths = np.diff(rows.indptr)
+    if (lengths == 1).all():
+        return rows.indices.astype(np.int64)[:, None], rows.data[:, None]
     width = max(int(lengths.max()), 1)
     used = np.arange(width) < lengths[:, None]
     column = np.zeros(used.shape, dtype=np.int64)

@@ -1,4 +1,4 @@
-"""Euler contributions by obligor, from a second pass over the same scenarios.
+"""Euler contributions from the losses as drawn, in a second pass over the same scenarios.
 
 Each measure is Σ g·L over the scenarios, and obligor i contributes Σ g·L_i. The coefficients g are known only once
 all scenarios are drawn, and the losses by obligor are too many to keep until then. So the scenarios are run again.
@@ -17,7 +17,7 @@ from lossflow.models.core.options import Options
 from lossflow.models.core.results import Allocation
 from lossflow.models.simulation.execution import in_order
 from lossflow.models.simulation.plan import CHUNK, Chunk, Plan, chunks_for, in_pieces
-from lossflow.models.simulation.tally import CONTRIBUTION, CROSS_TERM, SQUARE_TERM, SUMS
+from lossflow.models.simulation.tally import CONTRIBUTION, CROSS_TERM, SQUARE_TERM, SUMS, Tally
 
 
 def allocate(plan: Plan, coefficients: Floats, expected_losses: Floats, options: Options) -> Allocation:
@@ -62,7 +62,8 @@ def _replay(plan: Plan, coefficients: Floats, threads: int | None) -> Floats:
 def _tally_piece(plan: Plan, measures: int, chunks: Sequence[Chunk]) -> Floats:
     sums = np.zeros((measures, len(plan.sampler.order), SUMS))
     for chunk in chunks:
-        plan.run(chunk, sums)
+        assert chunk.coefficient is not None
+        plan.run(chunk, Tally(chunk.coefficient, sums))
     return sums
 
 

@@ -231,8 +231,8 @@ def draw_loan_losses(
         losses[entry] = total
 
 
-def asset_value_costs(book: Book, mixing: Mixing, asset_correlation: Floats, volatility: float, order: Ints) -> Costs:
-    """Recovery in proportion to the assets left.
+def asset_value_costs(book: Book, mixing: Mixing, asset_correlation: Floats, volatility: float) -> Costs:
+    """Recovery in proportion to the assets left, by obligor in the book's order.
 
     Gersbach and Lipponer mention the idea in footnote 6, and give no formula. Here assets over debt are
     exp(v·(X − D)), for the latent variable X and its default threshold D. A loan recovers EAD × that × a share,
@@ -249,8 +249,6 @@ def asset_value_costs(book: Book, mixing: Mixing, asset_correlation: Floats, vol
         ρ by obligor, in the book's order.
     volatility
         v: the change in log assets for one unit of X.
-    order
-        The book's index of each obligor in the sampler.
     """
     loans = book.loans
     threshold = mixing.threshold(book.pd)
@@ -260,9 +258,9 @@ def asset_value_costs(book: Book, mixing: Mixing, asset_correlation: Floats, vol
     mean_assets = np.interp(threshold, grid, _mean_assets_in_default(grid, mixing, volatility))
     share = np.minimum((1 - loans.lgd) / mean_assets[loans.obligor], 1)
     return Costs(
-        exposure=book.by_obligor(loans.ead)[order],
-        recoverable=book.by_obligor(loans.ead * share)[order],
-        asset_slope=volatility * np.sqrt(1 - asset_correlation[order]),
+        exposure=book.by_obligor(loans.ead),
+        recoverable=book.by_obligor(loans.ead * share),
+        asset_slope=volatility * np.sqrt(1 - asset_correlation),
     )
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lossflow.errors import InputError
-from lossflow.models.core.arrays import Floats
+from lossflow.models.core.arrays import Floats, Ints
 from lossflow.models.core.book import Book
 from lossflow.models.core.correlation import EIGENVALUE_TOLERANCE, is_valid, matrix_root, to_correlation
 from lossflow.models.core.parameters import Parameters
@@ -43,6 +43,9 @@ class Economy(NamedTuple):
     factor: Floats
     inverse_scale: Floats
     severity: Floats
+
+    def select(self, scenarios: Ints | slice) -> Economy:
+        return Economy(self.factor[scenarios], self.inverse_scale[scenarios], self.severity[scenarios])
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +94,11 @@ class Drivers:
         return self._factor_normals if self.scale is None else self._factor_normals + 1
 
     @property
+    def collateral_types(self) -> int:
+        """How many have a factor."""
+        return 0 if self.severity_root is None else len(self.severity_root)
+
+    @property
     def may_move_the_mean(self) -> bool:
         """A PD capped at 1, or collateral that follows defaults, moves the mean off Σ PD·EAD·LGD."""
         if self.factor_marginals is not None:
@@ -135,7 +143,7 @@ class Drivers:
         return vector
 
     def economy(self, normals: Floats) -> Economy:
-        """The economy at `normals`, which is scenarios × `dimensions`."""
+        """The economy at `normals`, which is scenarios × normals. Those past `dimensions` are the sampler's own."""
         scenarios = len(normals)
         factor = multiply(normals[:, : self._factor_normals], self.root.T)
         if self.factor_mean is not None:
@@ -149,7 +157,7 @@ class Drivers:
 
         severity = np.ones((scenarios, 1))
         if self.severity_root is not None and self.severity_marginals is not None:
-            scores = multiply(normals, self.severity_root.T)
+            scores = multiply(normals[:, : self.dimensions], self.severity_root.T)
             if self.severity_mean is not None:
                 scores += self.severity_mean
             severity = np.hstack([self.severity_marginals(scores), severity])

@@ -6,16 +6,15 @@ The procedure is lossflow's own. Its constants are tuning choices, which affect 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
 from lossflow.models.core.arrays import Floats
 from lossflow.models.core.job import Job
-from lossflow.models.simulation.drivers import Drivers
 from lossflow.models.simulation.execution import on_threads
-from lossflow.models.simulation.plan import Chunk, Plan, Scenarios
+from lossflow.models.simulation.plan import Chunk, Plan, Sampler, Scenarios
 from lossflow.models.simulation.proposal import Proposal
 from lossflow.models.simulation.rare import RareDefaults
 from lossflow.models.simulation.sample import BLOCK, Sample
@@ -31,10 +30,20 @@ FIRST_SHIFT_SHARE = 0.85
 SMALLEST_FIRST_SHIFT = 0.5
 
 
-def with_importance_sampling(plan: Plan, job: Job) -> Plan:
-    """The plan with a proposal fitted to the job's books and levels, and with forced defaults where they pay."""
+@dataclass(frozen=True, eq=False)
+class Pilot:
+    """The fitted proposal, and the last round: its normals, and its scenarios for each of the job's books."""
+
+    proposal: Proposal
+    rare: RareDefaults | None
+    normals: Floats
+    samples: list[Sample]
+
+
+def fly_pilot(plan: Plan, job: Job) -> Pilot:
+    """Fit a proposal to the job's books and levels, and force defaults where that pays."""
     levels = job.options.levels
-    proposal = _first_proposal(plan.sampler.drivers, levels[-1])
+    proposal = _first_proposal(plan.sampler, levels[-1])
     for pilot_round in range(1, ROUNDS + 1):
         drawn = _draw_round(replace(plan, proposal=proposal), pilot_round, job.options.threads)
         samples = [Sample(losses, drawn.weights) for losses in drawn.losses.T]
@@ -42,14 +51,13 @@ def with_importance_sampling(plan: Plan, job: Job) -> Plan:
         proposal = proposal.refitted(drawn.normals, target)
         if pilot_round == 1:
             # Chosen early, so that the later rounds fit the factors to the tail with these defaults in it.
-            risks = [[sample.risk(level) for level in levels] for sample in samples]
-            plan = replace(plan, rare=RareDefaults.worth_forcing(job, plan.sampler.order, risks))
-    return replace(plan, proposal=proposal)
+            plan = replace(plan, rare=RareDefaults.worth_forcing(job, plan.sampler.order, samples))
+    return Pilot(proposal, plan.rare, drawn.normals, samples)
 
 
-def _first_proposal(drivers: Drivers, level: float) -> Proposal:
+def _first_proposal(sampler: Sampler, level: float) -> Proposal:
     """One component along each direction. The first, the downturn, gets a third or more of the shifted scenarios."""
-    directions = drivers.directions()
+    directions = linalg.block_diag(sampler.drivers.directions(), np.eye(sampler.own_normals))
     shift = max(FIRST_SHIFT_SHARE * float(special.ndtri(level)), SMALLEST_FIRST_SHIFT)
     shares = np.ones(len(directions))
     shares[0] = len(directions) / 2

@@ -17,7 +17,7 @@ from lossflow.models.simulation.drivers import Drivers
 from lossflow.models.simulation.proposal import Proposal
 from lossflow.models.simulation.rare import NO_FORCING, Forcing, RareDefaults
 from lossflow.models.simulation.sample import BLOCK
-from lossflow.models.simulation.tally import Tally
+from lossflow.models.simulation.tally import NO_TALLY, Tally
 from lossflow.models.simulation.versions import Versions
 
 # Scenarios for one call of a kernel. More would spread the cost of the call, and need more memory for the normals.
@@ -36,6 +36,10 @@ class Sampler(Protocol):
     @property
     def order(self) -> Ints:
         """The book's obligors in the order in which the sampler tallies them."""
+
+    @property
+    def own_normals(self) -> int:
+        """How many normals it needs after those of the drivers."""
 
     def losses(
         self, rng: np.random.Generator, normals: Floats, versions: Versions, tally: Tally, forcing: Forcing
@@ -89,20 +93,17 @@ class Plan:
     proposal: Proposal | None = None
     rare: RareDefaults | None = None
 
-    def run(self, chunk: Chunk, sums: Floats | None = None) -> Scenarios:
-        """Draw a chunk's scenarios. If it has coefficients, they are also tallied into `sums`."""
-        seeds = np.random.SeedSequence(self.seed, spawn_key=(chunk.stream, chunk.index))
-        rng = np.random.Generator(np.random.SFC64(seeds))
+    def generator(self, stream: int, index: int) -> np.random.Generator:
+        return np.random.Generator(np.random.SFC64(np.random.SeedSequence(self.seed, spawn_key=(stream, index))))
+
+    def run(self, chunk: Chunk, tally: Tally = NO_TALLY) -> Scenarios:
+        """Draw a chunk's scenarios, and fill `tally`."""
+        rng = self.generator(chunk.stream, chunk.index)
         if self.proposal is None:
-            normals = rng.standard_normal((chunk.scenarios, self.sampler.drivers.dimensions))
+            normals = rng.standard_normal((chunk.scenarios, self.sampler.drivers.dimensions + self.sampler.own_normals))
             weights = np.ones(chunk.scenarios)
         else:
             normals, weights = self.proposal.draw(rng, chunk.scenarios)
-
-        if sums is None or chunk.coefficient is None:
-            tally = Tally(np.zeros((0, 0)), np.zeros((0, 0, 0)))
-        else:
-            tally = Tally(chunk.coefficient, sums)
 
         if self.rare is None:
             return Scenarios(normals, weights, self.sampler.losses(rng, normals, self.versions, tally, NO_FORCING))

@@ -15,6 +15,8 @@ from lossflow.notes import Note, warning
 
 # Where the search for a precision starts. It gives 100 blocks, and so knows its errors to about 7% if they are normal.
 FIRST_SCENARIOS = 10 * CHUNK
+# A book with a mass of small obligors has a smooth loss, whose errors show in fewer blocks.
+FIRST_SCENARIOS_WITH_MASS = 3 * CHUNK
 # A tail that is worth fewer equal scenarios than the first draws a warning. The search goes on to the second, so
 # that it does not stop on an error that is small by chance. Both are judgements.
 FEW_TAIL_SCENARIOS = 50
@@ -28,9 +30,10 @@ MOST_GROWTH = 10
 WHOLE_BOOK_TOLERANCE = 1e-9
 
 
-def first_scenarios(options: Options) -> int:
+def first_scenarios(options: Options, *, has_mass: bool) -> int:
     """The number of scenarios to begin with, in whole blocks."""
-    return BLOCK * math.ceil((options.scenarios or FIRST_SCENARIOS) / BLOCK)
+    first = FIRST_SCENARIOS_WITH_MASS if has_mass else FIRST_SCENARIOS
+    return BLOCK * math.ceil((options.scenarios or first) / BLOCK)
 
 
 def scenarios_wanted(sample: Sample, risks: Sequence[Risk], options: Options) -> int | None:

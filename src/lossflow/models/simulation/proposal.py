@@ -71,6 +71,11 @@ class Proposal:
         lengths = np.sqrt((axes**2).sum(axis=1, keepdims=True))
         return cls(shares, shifts, axes / lengths)
 
+    def with_last_shift_scaled(self, factor: float) -> Proposal:
+        shifts = self.shifts[1:].copy()
+        shifts[:, -1] *= factor
+        return Proposal.around(shifts, self.shares[1:])
+
     def draw(self, rng: np.random.Generator, scenarios: int) -> tuple[Floats, Floats]:
         """The normals, as scenarios × normals, and the scenarios' weights.
 

@@ -21,6 +21,7 @@ from lossflow.models.core.arrays import Floats, Ints
 from lossflow.models.core.book import Book
 from lossflow.models.core.job import Job
 from lossflow.models.core.results import Risk
+from lossflow.models.simulation.sample import Sample
 from lossflow.notes import Note, warning
 
 # The share f. The other scenarios' weights rise by up to 1 / (1 − f), which is the price of forcing.
@@ -74,12 +75,13 @@ class RareDefaults:
     members: Ints
 
     @classmethod
-    def worth_forcing(cls, job: Job, order: Ints, risks: Sequence[Sequence[Risk]]) -> RareDefaults | None:
-        """`risks` are the pilot's, for each of the job's books.
+    def worth_forcing(cls, job: Job, order: Ints, samples: Sequence[Sample]) -> RareDefaults | None:
+        """`samples` are the pilot's, for each of the job's books.
 
         Large, safe obligors are picked in proportion to the share of ES that they could carry, and those that differ
         between variants evenly. Where there are both kinds, each gets half of the forced scenarios.
         """
+        risks = [[sample.risk(level) for level in job.options.levels] for sample in samples]
         shares = [_share_of_es(book, order, own) for book, own in zip(job.books(), risks, strict=True)]
         share_of_es = np.sum(shares, axis=0)
         chances = []

@@ -119,6 +119,7 @@ class RatingSampler:
     drivers: Drivers
     obligors: RatedObligors
     order: Ints
+    own_normals = 0
 
     def losses(
         self, rng: np.random.Generator, normals: Floats, versions: Versions, tally: Tally, forcing: Forcing

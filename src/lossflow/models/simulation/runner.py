@@ -1,4 +1,4 @@
-"""Runs a sampler, from the pilot to the result."""
+"""Runs a model, from the pilot to the result."""
 
 from __future__ import annotations
 
@@ -13,15 +13,14 @@ from lossflow.models.core.arrays import Floats
 from lossflow.models.core.book import Book
 from lossflow.models.core.job import Job
 from lossflow.models.core.results import Result, Risk, mean_loss_warnings
-from lossflow.models.simulation import precision
+from lossflow.models.simulation import conditional_contributions, contributions, precision
 from lossflow.models.simulation.changes import compare
-from lossflow.models.simulation.contributions import allocate
 from lossflow.models.simulation.execution import in_order
-from lossflow.models.simulation.pilot import with_importance_sampling
-from lossflow.models.simulation.plan import Chunk, Plan, Sampler, chunks_for, in_pieces
+from lossflow.models.simulation.method import choose_method
+from lossflow.models.simulation.model import Model
+from lossflow.models.simulation.plan import Chunk, Plan, chunks_for, in_pieces
 from lossflow.models.simulation.rare import unseen_default_warnings
 from lossflow.models.simulation.sample import Sample
-from lossflow.models.simulation.versions import versions_of
 from lossflow.notes import Note, gathered
 
 progress = logging.getLogger("lossflow.progress")
@@ -42,19 +41,17 @@ class _Run:
         return not (self.sample.losses.any() or self.expected_loss)
 
 
-def simulate(
-    job: Job, sampler: Sampler, warnings: Sequence[Note] = (), expected_losses: Floats | None = None
-) -> Result:
+def simulate(job: Job, model: Model, warnings: Sequence[Note] = (), expected_losses: Floats | None = None) -> Result:
     """Simulate a job's loss distribution.
 
     Parameters
     ----------
     job
         Its options give the levels, the seed, and the number of scenarios or the precision.
-    sampler
+    model
         The job's book in the engine's model.
     warnings
-        Those that arose while the sampler was prepared.
+        Those that arose while the model was prepared.
     expected_losses
         By obligor in the book's order, where they are not PD·EAD·LGD.
 
@@ -68,23 +65,29 @@ def simulate(
         expected_losses = job.book.expected_loss
     by_book = expected_losses.sum(keepdims=True) if job.variants is None else expected_losses @ job.variants.size
 
-    plan = _make_plan(job, sampler)
-    runs = _draw_until_precise(job, plan, by_book)
+    method = choose_method(job, model)
+    runs = _draw_until_precise(job, method.plan, by_book)
+    while (safer := method.revised([run.sample for run in runs])) is not None:
+        method = safer
+        runs = _draw_until_precise(job, method.plan, by_book)
     run = runs[0]
     mean_loss, mean_loss_se = run.sample.mean()
     unexpected_loss, unexpected_loss_se = run.sample.deviation()
 
     allocation = None
-    if job.allocate:
+    details = method.details([run.sample for run in runs])
+    if job.allocate and method.is_conditional:
+        allocation = conditional_contributions.allocate(job, model, method, run.sample, run.risks, expected_losses)
+    elif job.allocate:
         progress.info("%s: contributions", job.engine)
-        allocation = allocate(plan, run.sample.coefficients(run.risks), expected_losses, options)
+        allocation = contributions.allocate(method.plan, run.sample.coefficients(run.risks), expected_losses, options)
     if job.variants is None:
         comparison = None
-        run_warnings = tuple(_run_warnings(job, sampler, run))
+        run_warnings = tuple(_run_warnings(job, model, run))
     else:
         comparison = compare(run.sample, runs[1].sample, by_book, options.levels[-1])
         named = zip(job.variants.names, runs, strict=True)
-        run_warnings = gathered({name: _run_warnings(job, sampler, each) for name, each in named if not each.is_empty})
+        run_warnings = gathered({name: _run_warnings(job, model, each) for name, each in named if not each.is_empty})
 
     return Result(
         job.engine,
@@ -100,15 +103,12 @@ def simulate(
             "mean_loss": mean_loss,
             "mean_loss_se": mean_loss_se,
             "unexpected_loss_se": unexpected_loss_se,
+            **details,
         },
+        readings=method.readings,
         allocation=allocation,
         comparison=comparison,
     )
-
-
-def _make_plan(job: Job, sampler: Sampler) -> Plan:
-    plan = Plan(sampler, job.options.seed, versions_of(job.variants, sampler.order))
-    return with_importance_sampling(plan, job) if job.options.importance_sampling else plan
 
 
 def _draw_until_precise(job: Job, plan: Plan, expected_losses: Floats) -> list[_Run]:
@@ -116,7 +116,7 @@ def _draw_until_precise(job: Job, plan: Plan, expected_losses: Floats) -> list[_
     options = job.options
     tables = []
     chunks_done = 0
-    scenarios = precision.first_scenarios(options)
+    scenarios = precision.first_scenarios(options, has_mass=plan.sampler.own_normals > 0)
     while True:
         chunks = chunks_for(scenarios)
         pieces = in_pieces(chunks[chunks_done:])
@@ -146,11 +146,11 @@ def _draw_piece(plan: Plan, chunks: Sequence[Chunk]) -> Floats:
     return np.concatenate(tables)
 
 
-def _run_warnings(job: Job, sampler: Sampler, run: _Run) -> list[Note]:
+def _run_warnings(job: Job, model: Model, run: _Run) -> list[Note]:
     options = job.options
     warnings = precision.precision_warnings(run.sample, run.risks, options)
     # In any other model a gap between the two means is sampling error alone.
-    if options.recovery_asset_volatility or sampler.drivers.may_move_the_mean:
+    if options.recovery_asset_volatility or model.drivers.may_move_the_mean:
         mean_loss, mean_loss_se = run.sample.mean()
         warnings += mean_loss_warnings(mean_loss, run.expected_loss, mean_loss_se)
     warnings += precision.thin_tail_warnings(run.sample, run.risks[-1], run.book)

@@ -131,14 +131,17 @@ class Sample:
         for_es = [self.weights * self._in_tail(risk.var, risk.level) / (1 - risk.level) for risk in risks]
         return np.column_stack([for_ul, *for_var, *for_es])
 
-    def _var_coefficients(self, risk: Risk) -> Floats:
-        """The weights of the scenarios near the VaR, scaled so that the contributions sum to it."""
+    def var_window(self, risk: Risk) -> float:
+        """Half the width of the losses that count as near the VaR."""
         tail_probability = 1 - risk.level
         low = self.exceeded_with(tail_probability * (1 + VAR_WINDOW))
         high = self.exceeded_with(tail_probability * (1 - VAR_WINDOW))
         # On a lumpy book the window may cross a gap, so it is kept even about the VaR.
-        half_width = min(risk.var - low, high - risk.var)
-        near = self.weights * (np.abs(self.losses - risk.var) <= half_width)
+        return min(risk.var - low, high - risk.var)
+
+    def _var_coefficients(self, risk: Risk) -> Floats:
+        """The weights of the scenarios near the VaR, scaled so that the contributions sum to it."""
+        near = self.weights * (np.abs(self.losses - risk.var) <= self.var_window(risk))
         total = float((near * self.losses).sum())
         return np.asarray(near * risk.var / total if total else near / near.sum())
 

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from lossflow.models.core.arrays import Floats
+import numpy as np
+
+from lossflow.models.core.arrays import Floats, Ints
 from lossflow.models.simulation.buckets import Indices
 from lossflow.models.simulation.compiled import compiled
 
@@ -13,6 +15,8 @@ CONTRIBUTION = 0  # Σ g·L_i
 CROSS_TERM = 1  # Σ g²·L_i
 SQUARE_TERM = 2  # Σ g²·L_i²
 SUMS = 3
+# In place of a column of `Tally.losses`.
+NOT_KEPT = -1
 
 
 class Tally(NamedTuple):
@@ -24,16 +28,27 @@ class Tally(NamedTuple):
         Scenarios × measures, from `Sample.coefficients`.
     sums
         Measures × obligors × SUMS. The kernel adds to it: the contribution, and two sums that give its error.
+    column, losses
+        The kernel writes the loss of each obligor that has a column into `losses`, which is scenarios × columns.
     """
 
-    coefficient: Floats
-    sums: Floats
+    coefficient: Floats = np.zeros((0, 0))
+    sums: Floats = np.zeros((0, 0, 0))
+    column: Ints = np.zeros(0, dtype=np.int64)
+    losses: Floats = np.zeros((0, 0))
+
+
+NO_TALLY = Tally()
 
 
 @compiled
 def record(tally: Tally, scenario: int, obligors: Indices, losses: Floats) -> None:
     """Add one scenario, in which `obligors` lose `losses`, to the tally."""
-    coefficients, sums = tally
+    coefficients, sums, column, kept = tally
+    if kept.shape[1]:
+        for entry, obligor in enumerate(obligors):
+            if column[obligor] != NOT_KEPT:
+                kept[scenario, column[obligor]] = losses[entry]
     if coefficients.shape[1] == 0:
         return
     for measure in range(coefficients.shape[1]):

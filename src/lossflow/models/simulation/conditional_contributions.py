@@ -1,0 +1,210 @@
+"""Euler contributions from conditional PDs. `conditional_sums` has the estimators.
+
+They use the scenarios of the figures, and further ones until they are steady. So they add up only on average, and
+are then moved to add up exactly.
+"""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from operator import add
+
+import numpy as np
+
+from lossflow.models.core.arrays import Bools, Floats, Ints, distinct_rows, sum_by
+from lossflow.models.core.job import Job
+from lossflow.models.core.results import Allocation, Risk
+from lossflow.models.simulation.adding_up import move_to_total
+from lossflow.models.simulation.conditional_sums import BlockSums, Representatives, Summation
+from lossflow.models.simulation.execution import in_order
+from lossflow.models.simulation.measures import Measures
+from lossflow.models.simulation.method import Method
+from lossflow.models.simulation.model import Model
+from lossflow.models.simulation.plan import CHUNK, Plan, chunks_for, in_pieces
+from lossflow.models.simulation.precision import GROWTH_MARGIN, LEAST_GROWTH
+from lossflow.models.simulation.representatives import Tables
+from lossflow.models.simulation.sample import BLOCK, Sample
+from lossflow.models.simulation.tally import NOT_KEPT
+
+progress = logging.getLogger("lossflow.progress")
+
+# The median error to reach, as multiples of `precision`. With that of the figure itself, the default precision then
+# gives under 1% for ES and 2% for VaR.
+ES_ERROR_MULTIPLE = 1.7
+VAR_ERROR_MULTIPLE = 3.4
+# The further scenarios end at this multiple of the figures' own, or at this many scenarios × columns of the sums,
+# which is some seconds' work.
+MOST_SCENARIO_MULTIPLE = 20
+MOST_WORK = 500_000_000
+# An obligor is named if its size passes this share of ES − VaR. Below it, Stein's identity errs by under 0.5%.
+LARGE_SHARE_OF_TAIL_WIDTH = 0.1
+MOST_NAMED_FOR_SIZE = 2000
+
+
+def allocate(
+    job: Job, model: Model, method: Method, sample: Sample, risks: Sequence[Risk], expected_losses: Floats
+) -> Allocation:
+    """The contributions and their standard errors, in the book's order.
+
+    The `method` drew `sample`, whose figures are `risks`. If it has no tables, every obligor is named.
+    """
+    tables = method.tables
+    is_named = _named(model, tables, method.plan, risks)
+    named = np.concatenate([members[is_named[members]] for members in model.families])
+    column = np.full(len(is_named), NOT_KEPT)
+    column[named] = np.arange(len(named))
+    outcomes = model.outcomes(named) if len(named) else None
+    representatives = None if tables is None else _representatives(model, tables, is_named)
+    first = Summation(
+        method.plan, Measures.of(sample, risks), column[method.plan.sampler.order], outcomes, representatives
+    )
+    quick = replace(first, plan=method.quick_plan, column=column[method.quick_plan.sampler.order])
+    further = quick if (quick.column != NOT_KEPT).sum() == len(named) else first
+
+    deviation, deviation_error = sample.deviation()
+    centres = [expected_losses[named]]
+    if tables is not None:
+        centres += [expected_losses[tables.mean.representatives], np.zeros(len(tables.variance.representatives))]
+    estimator = _Estimator(np.concatenate(centres), np.cumsum([len(centre) for centre in centres])[:-1], deviation)
+    sums = _sum_until_steady(job, first, further, estimator, len(sample.losses))
+    of_named, *of_tables = estimator.estimates(sums)
+
+    # Until the end, obligors stand in an order that the file's rows do not change: the named, and then the others.
+    order = named if tables is None else np.append(named, tables.members[~is_named[tables.members]])
+    figures = np.empty((2 * first.measures.rows, len(order)))
+    figures[:, : len(named)] = _alike_averaged(model, named, np.vstack(of_named))
+    if tables is not None:
+        _spread(tables, of_tables, ~is_named[tables.members], figures[:, len(named) :])
+    value, error = np.vsplit(figures, 2)
+
+    totals = [deviation, *(risk.var for risk in risks), *(risk.es for risk in risks)]
+    total_errors = [deviation_error, *(risk.var_se or 0 for risk in risks), *(risk.es_se or 0 for risk in risks)]
+    greatest_loss = model.greatest_loss[named]
+    for row, (total, total_error) in enumerate(zip(totals, total_errors, strict=True)):
+        # A contribution to UL has no ceiling.
+        share_of_move = move_to_total(value[row], total, greatest_loss if row else np.zeros(0))
+        error[row] = np.sqrt(error[row] ** 2 + (share_of_move * total_error) ** 2)
+
+    place = np.empty_like(order)
+    place[order] = np.arange(len(order))
+    for row_of_figures in figures:
+        row_of_figures[:] = row_of_figures.take(place)
+    var_rows = slice(1, 1 + len(risks))
+    es_rows = slice(1 + len(risks), None)
+    errors = Allocation(error[0], error[var_rows], error[es_rows])
+    return Allocation(value[0], value[var_rows], value[es_rows], errors, expected_losses)
+
+
+def _named(model: Model, tables: Tables | None, plan: Plan, risks: Sequence[Risk]) -> Bools:
+    """Those outside the tables, and those that are large beside the width of a tail."""
+    size = model.size
+    if tables is None:
+        return np.ones(len(size), dtype=bool)
+    in_mass = np.ones(len(size), dtype=bool)
+    in_mass[plan.sampler.order] = False
+    tail_width = min(risk.es - risk.var for risk in risks)
+    large = max(LARGE_SHARE_OF_TAIL_WIDTH * tail_width, size.max(where=in_mass, initial=0))
+    large_sizes = np.sort(size[size > large])
+    if len(large_sizes) > MOST_NAMED_FOR_SIZE:
+        large = large_sizes[-MOST_NAMED_FOR_SIZE - 1]
+    return np.asarray(~tables.holds | (size > large))
+
+
+def _representatives(model: Model, tables: Tables, is_named: Bools) -> Representatives:
+    """The step is an obligor's own size, so that it keeps a loss on its lattice: the median one by variance."""
+    size = np.sort(model.size[~is_named] if not is_named.all() else model.size)
+    cumulative = np.cumsum(size**2)
+    step = float(size[np.searchsorted(cumulative, cumulative[-1] / 2)])
+    risks = model.risks
+    return Representatives(
+        risks.select(tables.mean.representatives), risks.select(tables.variance.representatives), step or 1.0
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class _Estimator:
+    """From sums to contributions. `expected_loss` is by column, and `ends` part the three kinds of column."""
+
+    expected_loss: Floats
+    ends: Ints
+    deviation: float
+
+    def estimates(self, sums: BlockSums) -> list[tuple[Floats, Floats]]:
+        """For each kind of column, the contributions and their errors as measures × columns.
+
+        For UL they are E[(L_i − EL_i)·(L − mean)] / UL, and for the others N / D.
+        """
+        divisor = sums.denominator.copy()
+        divisor[0] = sums.blocks * BLOCK * self.deviation
+        divisor[divisor == 0] = np.inf
+        centre = sums.numerator / divisor
+        value = centre.copy()
+        centre[0] = self.expected_loss
+        value[0] -= self.expected_loss * sums.denominator[0] / divisor[0]
+        error = sums.error(centre) / divisor
+        return list(zip(np.hsplit(value, self.ends), np.hsplit(error, self.ends), strict=True))
+
+
+def _sum_until_steady(
+    job: Job, first: Summation, further: Summation, estimator: _Estimator, first_scenarios: int
+) -> BlockSums:
+    options = job.options
+    by_work = MOST_WORK // len(estimator.expected_loss)
+    most = min(MOST_SCENARIO_MULTIPLE * first_scenarios, by_work, options.max_scenarios) // CHUNK * CHUNK
+    progress.info("%s: contributions", job.engine)
+    scenarios = first_scenarios
+    sums = reduce(add, in_order(first, in_pieces(chunks_for(scenarios)), options.threads))
+    while options.scenarios is None and scenarios < most:
+        shortfall = _shortfall(estimator.estimates(sums)[:2], options.precision)
+        if shortfall <= 1:
+            break
+        chunks_done = scenarios // CHUNK
+        growth = max(GROWTH_MARGIN * shortfall**2, LEAST_GROWTH)
+        scenarios = min(CHUNK * math.ceil(chunks_done * growth), most)
+        progress.info("%s: contributions from %s scenarios", job.engine, f"{scenarios:,}")
+        sums = reduce(add, in_order(further, in_pieces(chunks_for(scenarios)[chunks_done:]), options.threads), sums)
+    return sums
+
+
+def _shortfall(estimates: list[tuple[Floats, Floats]], precision: float) -> float:
+    """The largest median error of a tail measure over the one to reach, among the named or the representatives."""
+    shortfall = 0.0
+    for value, error in estimates:
+        if value.shape[1]:
+            relative = np.divide(error[1:], np.abs(value[1:]), out=np.zeros_like(value[1:]), where=value[1:] != 0)
+            of_var, of_es = np.split(np.median(relative, axis=1), 2)
+            shortfall = max(shortfall, of_var.max() / VAR_ERROR_MULTIPLE, of_es.max() / ES_ERROR_MULTIPLE)
+    return shortfall / precision
+
+
+def _alike_averaged(model: Model, named: Ints, figures: Floats) -> Floats:
+    """Obligors that are the same risk differ only by which of them was drawn to default, so each gets their mean."""
+    if not len(named):
+        return figures
+    # Single precision lets the last bits differ, as they do when loans are summed in another order.
+    _, kind = distinct_rows(*model.risks.select(named).traits().astype(np.float32))
+    count = np.bincount(kind)
+    return np.array([(sum_by(kind, row, len(count)) / count)[kind] for row in figures])
+
+
+def _spread(tables: Tables, estimates: list[tuple[Floats, Floats]], is_wanted: Bools, figures: Floats) -> None:
+    """Write the contributions and then the errors of the tables' members that are wanted into `figures`.
+
+    An error is as smooth a function of the obligor as a contribution, and is spread in the same way.
+    """
+    rows = len(figures) // 2
+    of_mean, of_variance = map(np.vstack, estimates)
+    seen = 0
+    written = 0
+    for part, correction in zip(tables.mean.spread(of_mean), tables.variance.spread(of_variance), strict=True):
+        part[:rows] += correction[:rows]
+        part[rows:] = np.sqrt(part[rows:] ** 2 + correction[rows:] ** 2)
+        keep = is_wanted[seen : seen + part.shape[1]]
+        seen += len(keep)
+        kept = part if keep.all() else part[:, keep]
+        figures[:, written : written + kept.shape[1]] = kept
+        written += kept.shape[1]

@@ -1,0 +1,117 @@
+"""The sums over scenarios from which contributions are taken, without the noise of an obligor's own default.
+
+Obligor i contributes E[L_i·g(L)] / E[g(L)] to a tail measure, for the g of `measures`.
+
+- A *named* obligor's drawn loss is taken out of each scenario, and each of its outcomes is put back in with its
+  conditional probability. That is exact.
+- For a *tabulated* one, E[L_i·g(L) | economy] ≈ m_i·g(L) + v_i·g′(L), with its conditional mean m_i and variance v_i
+  (Stein's identity). It is right to second order in the obligor's size over the width of the tail. Both terms are
+  linear in a moment, so they are summed for the representatives alone. g′ is a difference over a typical size.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from lossflow.models.core.arrays import Floats, Ints
+from lossflow.models.simulation.compiled import multiply
+from lossflow.models.simulation.drivers import Economy
+from lossflow.models.simulation.measures import Measures, add_outcome
+from lossflow.models.simulation.model import Outcomes, Risks
+from lossflow.models.simulation.plan import Chunk, Plan
+from lossflow.models.simulation.sample import BLOCK
+from lossflow.models.simulation.tally import Tally
+
+# The random stream of the named obligors' undrawn losses. The pilot's rounds have those below it.
+OUTCOME_STREAM = 1000
+# Scenarios at a time, so that their matrices stay in a processor's cache. It divides BLOCK.
+STRIP = 25
+
+
+@dataclass(frozen=True, eq=False)
+class BlockSums:
+    """Sums over independent blocks of a numerator N and a denominator D, and of their products.
+
+    Each is measures × columns. The columns are the named obligors, and then the representatives of the mean and of the
+    variance.
+    """
+
+    blocks: int
+    numerator: Floats
+    denominator: Floats
+    numerator_squares: Floats
+    products: Floats
+    denominator_squares: Floats
+
+    @classmethod
+    def of_block(cls, numerator: Floats, denominator: Floats) -> BlockSums:
+        return cls(1, numerator, denominator, numerator**2, numerator * denominator, denominator**2)
+
+    def __add__(self, other: BlockSums) -> BlockSums:
+        return BlockSums(*(own + others for own, others in zip(vars(self).values(), vars(other).values(), strict=True)))
+
+    def error(self, centre: Floats) -> Floats:
+        """The standard error of Σ (N − centre·D)."""
+        squares = self.numerator_squares - 2 * centre * self.products + centre**2 * self.denominator_squares
+        variance = squares - (self.numerator - centre * self.denominator) ** 2 / self.blocks
+        # Rounding can take a variance of 0 below it.
+        return np.asarray(np.sqrt(np.maximum(variance, 0) * self.blocks / (self.blocks - 1)))
+
+
+@dataclass(frozen=True, eq=False)
+class Representatives:
+    """Those of the two tables, and the `step` in the book's loss over which g′ is taken."""
+
+    mean: Risks
+    variance: Risks
+    step: float
+
+
+@dataclass(frozen=True, eq=False)
+class Summation:
+    """All that a worker needs. `column` is by obligor of the plan's sampler: its place among the named, if any."""
+
+    plan: Plan
+    measures: Measures
+    column: Ints
+    outcomes: Outcomes | None
+    representatives: Representatives | None
+
+    def __call__(self, chunks: Sequence[Chunk]) -> BlockSums:
+        total = None
+        for chunk in chunks:
+            drawn = np.zeros((chunk.scenarios, self.column.max() + 1))
+            normals, weights, losses = self.plan.run(chunk, Tally(column=self.column, losses=drawn))
+            economy = self.plan.sampler.drivers.economy(normals)
+            rng = self.plan.generator(OUTCOME_STREAM, chunk.index)
+            for start in range(0, chunk.scenarios, BLOCK):
+                block = slice(start, start + BLOCK)
+                sums = self._block(rng, economy.select(block), weights[block], losses[block, 0], drawn[block])
+                total = sums if total is None else total + sums
+        assert total is not None
+        return total
+
+    def _block(
+        self, rng: np.random.Generator, economy: Economy, weights: Floats, losses: Floats, drawn: Floats
+    ) -> BlockSums:
+        named = np.zeros((2, self.measures.rows, drawn.shape[1]))
+        if self.outcomes is not None:
+            for start in range(0, BLOCK, STRIP):
+                strip = slice(start, start + STRIP)
+                others = losses[strip, None] - drawn[strip]
+                for probability, loss in self.outcomes(rng, economy.select(strip), drawn[strip]):
+                    add_outcome(self.measures, weights[strip], others, probability, loss, named)
+        if self.representatives is None:
+            return BlockSums.of_block(*named)
+
+        step = self.representatives.step
+        value = weights * self.measures.weights(losses)
+        slope = (weights * self.measures.weights(losses + step) - value) / step
+        of_means = multiply(value, self.representatives.mean.moments(economy, False))
+        of_variances = multiply(slope, self.representatives.variance.moments(economy, True))
+        tabulated = np.hstack([of_means, of_variances])
+        denominator = np.broadcast_to(value.sum(axis=1, keepdims=True), tabulated.shape)
+        return BlockSums.of_block(np.hstack([named[0], tabulated]), np.hstack([named[1], denominator]))

@@ -1,0 +1,139 @@
+"""How a job is simulated: with a tabulated mass or with every obligor drawn, and what the result says about that."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lossflow.models.core.job import Job
+from lossflow.models.simulation.mass import MassSampler
+from lossflow.models.simulation.model import Model
+from lossflow.models.simulation.pilot import Pilot, fly_pilot
+from lossflow.models.simulation.plan import Plan, Sampler
+from lossflow.models.simulation.rare import RareDefaults
+from lossflow.models.simulation.representatives import Tables
+from lossflow.models.simulation.sample import BLOCK, Sample
+from lossflow.models.simulation.split import ALWAYS_DRAWN, MOST_NORMAL_ERROR, MOST_TABLE_ERROR, Split, tables_for
+from lossflow.models.simulation.versions import versions_of
+from lossflow.notes import Notes, reading
+from lossflow.records import Document
+
+# A book of up to so many obligors needs no tables for its contributions, if they cannot be had.
+MOST_NAMED = 5000
+
+
+@dataclass(frozen=True, eq=False)
+class Drawn:
+    """Every obligor is drawn. Contributions `is_conditional`, with the `tables` if any, or else come from the draws."""
+
+    plan: Plan
+    is_conditional: bool
+    tables: Tables | None = None
+    readings: Notes = ()
+
+    @property
+    def quick_plan(self) -> Plan:
+        return self.plan
+
+    def revised(self, samples: Sequence[Sample]) -> None:
+        """There is nothing to check."""
+
+    def details(self, samples: Sequence[Sample]) -> Document:
+        return {"drawn_obligors": len(self.plan.sampler.order), "tabulated_obligors": 0}
+
+
+@dataclass(frozen=True, eq=False)
+class WithMass:
+    """The small obligors are one normal variable. `surveyed` is the sampler of the `pilot`."""
+
+    plan: Plan
+    split: Split
+    surveyed: MassSampler
+    pilot: Pilot
+    table_error: float
+    is_conditional = True
+    readings: Notes = ()
+
+    @property
+    def tables(self) -> Tables:
+        return self.split.tables
+
+    @property
+    def quick_plan(self) -> Plan:
+        """The pilot's, with the widest mass. It is accurate enough for the further scenarios of contributions."""
+        plan = _plan(self.split.job, self.surveyed)
+        return plan if self.plan.proposal is None else replace(plan, proposal=self.pilot.proposal, rare=self.pilot.rare)
+
+    def revised(self, samples: Sequence[Sample]) -> Method | None:
+        """A method with a smaller mass, if the run's own `samples` show that the pilot's figures allowed too much."""
+        if self.split.normal_error(samples) <= MOST_NORMAL_ERROR:
+            return None
+        return _with_mass_if_it_pays(self.split.narrowed(samples), self.surveyed, self.pilot, self.table_error)
+
+    def details(self, samples: Sequence[Sample]) -> Document:
+        return {
+            "drawn_obligors": len(self.plan.sampler.order),
+            "tabulated_obligors": int(self.split.in_mass.sum()),
+            "largest_tabulated_loss": float(self.split.largest_size[0]),
+            "representatives": self.tables.representatives,
+            "checks": {"normal_error_bound": self.split.normal_error(samples), "table_error": self.table_error},
+        }
+
+
+Method = Drawn | WithMass
+
+
+def choose_method(job: Job, model: Model) -> Method:
+    """The figures never depend on whether contributions are asked for."""
+    if job.options.simulation == "drawn" or len(job.book) <= ALWAYS_DRAWN:
+        return Drawn(_drawing_all(job, model), is_conditional=job.options.simulation == "conditional")
+    tables = tables_for(job, model)
+    if tables is None:
+        return _without_tables(job, model)
+    widest = Split.widest(job, model, tables)
+    if not widest.pays:
+        return Drawn(_drawing_all(job, model), True, tables)
+    surveyed = widest.sampler()
+    pilot = fly_pilot(_plan(job, surveyed), job)
+    table_error = widest.table_error(pilot.normals, pilot.samples[0])
+    if table_error > MOST_TABLE_ERROR:
+        return _without_tables(job, model)
+    return _with_mass_if_it_pays(widest.narrowed(pilot.samples), surveyed, pilot, table_error)
+
+
+def _without_tables(job: Job, model: Model) -> Drawn:
+    if len(job.book) <= MOST_NAMED:
+        return Drawn(_drawing_all(job, model), is_conditional=True)
+    message = (
+        "The small obligors differ in too many ways to be tabulated within 0.1%, so each is drawn. That takes longer, "
+        "and contributions come from the drawn defaults, with larger errors."
+    )
+    return Drawn(_drawing_all(job, model), is_conditional=False, readings=(reading("not_tabulated", message),))
+
+
+def _with_mass_if_it_pays(split: Split, surveyed: MassSampler, pilot: Pilot, table_error: float) -> Method:
+    job = split.job
+    if not split.pays:
+        return Drawn(_drawing_all(job, split.model), True, split.tables)
+    sampler = split.sampler()
+    plan = _plan(job, sampler)
+    if job.options.importance_sampling:
+        # The best shift of the mass's own normal is in proportion to its deviation, and the pilot's mass was larger.
+        then, now = (each.moments(pilot.normals[:BLOCK])[1].sum() for each in (surveyed, sampler))
+        proposal = pilot.proposal.with_last_shift_scaled(now / then if then else 0)
+        plan = replace(plan, proposal=proposal, rare=RareDefaults.worth_forcing(job, sampler.order, pilot.samples))
+    return WithMass(plan, split, surveyed, pilot, table_error)
+
+
+def _drawing_all(job: Job, model: Model) -> Plan:
+    plan = _plan(job, model.sampler(np.ones(len(job.book), dtype=bool)))
+    if not job.options.importance_sampling:
+        return plan
+    pilot = fly_pilot(plan, job)
+    return replace(plan, proposal=pilot.proposal, rare=pilot.rare)
+
+
+def _plan(job: Job, sampler: Sampler) -> Plan:
+    return Plan(sampler, job.options.seed, versions_of(job.variants, sampler.order))

@@ -1,0 +1,120 @@
+"""A book in the model of rating migration."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from lossflow.models.core.arrays import Bools, Floats, Ints
+from lossflow.models.simulation.compiled import compiled
+from lossflow.models.simulation.drivers import Drivers, Economy
+from lossflow.models.simulation.normal import quick_cdf
+from lossflow.models.simulation.ratings import RatedObligors, RatingSampler
+
+# Every obligor draws a normal in every scenario, which takes about as long as its moments.
+WORK_OF_A_DRAW = 1.0
+
+
+class RatingRisks(NamedTuple):
+    """The `model.Risks` and `model.Outcomes` of migration: the arrays of `RatedObligors`, transposed."""
+
+    factor_index: Ints
+    slope: Floats
+    threshold: Floats
+    loss: Floats
+
+    def select(self, obligors: Ints) -> RatingRisks:
+        return RatingRisks._make(field.take(obligors, axis=-1) for field in self)
+
+    def moments(self, economy: Economy, variance: bool) -> Floats:
+        return _moments(self, economy.factor, variance)
+
+    def traits(self) -> Floats:
+        return np.vstack(self)
+
+    def __call__(self, rng: np.random.Generator, economy: Economy, drawn: Floats) -> Iterator[tuple[Floats, Floats]]:
+        return zip(_probabilities(self, economy.factor), self.loss[:, None], strict=True)
+
+
+@compiled
+def _probabilities(risks: RatingRisks, factor: Floats) -> Floats:
+    """Ratings × scenarios × obligors: the conditional probability of ending in each."""
+    factor_index, slope, threshold, loss = risks
+    ratings, obligors = loss.shape
+    probability = np.empty((ratings, len(factor), obligors))
+    systematic = np.empty(obligors)
+    below = np.empty(obligors)
+    for scenario in range(len(factor)):
+        systematic[:] = 0
+        below[:] = 0
+        for term in range(len(slope)):
+            for obligor in range(obligors):
+                systematic[obligor] += slope[term, obligor] * factor[scenario, np.uint64(factor_index[term, obligor])]
+        for rating in range(ratings):
+            for obligor in range(obligors):
+                up_to = quick_cdf(threshold[rating + 1, obligor] + systematic[obligor])
+                probability[rating, scenario, obligor] = up_to - below[obligor]
+                below[obligor] = up_to
+    return probability
+
+
+@compiled
+def _moments(risks: RatingRisks, factor: Floats, variance: bool) -> Floats:
+    loss = risks.loss
+    ratings, obligors = loss.shape
+    moments = np.zeros((len(factor), obligors))
+    mean = np.empty(obligors)
+    for scenario in range(len(factor)):
+        probability = _probabilities(risks, factor[scenario : scenario + 1])
+        mean[:] = 0
+        for rating in range(ratings):
+            for obligor in range(obligors):
+                mean[obligor] += probability[rating, 0, obligor] * loss[rating, obligor]
+        if not variance:
+            moments[scenario] = mean
+            continue
+        for rating in range(ratings):
+            for obligor in range(obligors):
+                moments[scenario, obligor] += (
+                    probability[rating, 0, obligor] * (loss[rating, obligor] - mean[obligor]) ** 2
+                )
+    return moments
+
+
+@dataclass(frozen=True, eq=False)
+class RatingModel:
+    """The `model.Model` of migration. Arrays are by obligor, in the book's order."""
+
+    drivers: Drivers
+    risks: RatingRisks
+    families: list[Ints]
+    pd: Floats
+    likeliest_rating: Ints
+    variant_drivers: tuple[Drivers, ...] = ()
+
+    @cached_property
+    def size(self) -> Floats:
+        return np.asarray(np.ptp(self.risks.loss, axis=0))
+
+    @property
+    def greatest_loss(self) -> Floats:
+        return np.asarray(self.risks.loss.max(axis=0))
+
+    @property
+    def work(self) -> Floats:
+        return np.full(len(self.pd), WORK_OF_A_DRAW)
+
+    def sampler(self, chosen: Bools) -> RatingSampler:
+        obligors = np.flatnonzero(chosen)
+        risks = self.risks.select(obligors)
+        # Sorted by what the obligors are, so that the file's row order does not decide their random numbers.
+        order = obligors[np.lexsort((*risks.loss, *risks.slope, self.pd[obligors], *risks.factor_index))]
+        rows = (np.ascontiguousarray(field.T) for field in self.risks.select(order))
+        return RatingSampler(self.drivers, RatedObligors._make((*rows, self.likeliest_rating[order])), order)
+
+    def outcomes(self, obligors: Ints) -> RatingRisks:
+        return self.risks.select(obligors)
