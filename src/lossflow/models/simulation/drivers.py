@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ from lossflow.errors import InputError
 from lossflow.models.core.arrays import Floats, Ints
 from lossflow.models.core.book import Book
 from lossflow.models.core.correlation import EIGENVALUE_TOLERANCE, is_valid, matrix_root, to_correlation
-from lossflow.models.core.parameters import Parameters
+from lossflow.models.core.parameters import Parameters, look_up
 from lossflow.models.formulas.marginals import Marginals
 from lossflow.models.formulas.severity import SeverityFactor
 from lossflow.models.scenarios.conditioning import GivenGammas, GivenScores
@@ -178,6 +179,8 @@ class Drivers:
         dependence = np.array([kind.default_dependence if kind.severity_volatility else 0.0 for kind in types])
         own_covariance = score_correlation - np.outer(dependence, dependence)
         if not is_valid(own_covariance):
+            own_covariance = _among_all_types(parameters, book.collateral_types) - np.outer(dependence, dependence)
+        if not is_valid(own_covariance):
             raise InputError(
                 "collateral types that follow defaults this closely cannot be as little correlated as stated",
                 "Raise collateral_correlation or lower default_dependence",
@@ -212,3 +215,17 @@ class Drivers:
         deviation = np.where(gammas.scores.is_free, gammas.scores.deviation, 1)
         root = drivers.root / deviation[:, None]
         return replace(drivers, root=root, factor_mean=None, factor_marginals=gammas.marginals)
+
+
+def _among_all_types(parameters: Parameters, held: Sequence[str]) -> Floats:
+    """The correlation of the `held` types' scores, when it is matched for all the parameters' types together.
+
+    Where matching needs a repair, this differs a little from that of the held types alone. A calibration keeps its
+    dependences valid for this one, since it cannot know which types a book will hold.
+    """
+    names = list(parameters.collateral)
+    types = parameters.collateral.values()
+    marginals = Marginals.of([SeverityFactor(kind.severity_volatility**2, kind.family, kind.maximum) for kind in types])
+    correlation, _ = marginals.normal_correlation(to_correlation(parameters.collateral_covariance(names)))
+    positions = look_up({name: position for position, name in enumerate(names)}, held, "collateral type")
+    return correlation[np.ix_(positions, positions)]
