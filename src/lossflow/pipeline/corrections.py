@@ -274,6 +274,14 @@ CORRECTIONS = [
         lambda position: bool((position.book.weights.data < 1).any()),
     ),
     Correction(
+        "macro_zero_years",
+        "0.2.0",
+        "The macro model fits a sector that has years without defaults by a binomial or fractional probit, and no "
+        "longer gives those years a floor. A stored calibration keeps its parameters; calibrating again moves them.",
+        ("calibration",),
+        lambda position: position.parameters.macro is not None,
+    ),
+    Correction(
         "irb_maturity",
         "0.2.0",
         "IRB capital follows Basel's maturity adjustment below a PD of 0.03%, which raises it there.",
