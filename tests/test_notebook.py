@@ -129,6 +129,10 @@ def good_calls(position):
         lossflow.load: {"portfolio": loans, "params": MIXED},
         lossflow.load_run: {},
         lossflow.estimate: {"history": history},
+        lossflow.cohorts: {
+            "records": pd.DataFrame({"id": [1, 1], "date": ["2020-01-01", "2022-01-01"], "rating": "A"})
+        },
+        lossflow.generator: {"matrix": pd.DataFrame({"A": [0.9, 0], "D": [0.1, 1]}, index=["A", "D"])},
         lossflow.validate: {"given": loans},
         lossflow.stress: {"position": position},
         lossflow.reverse_stress: {"position": position, "target": 300},

@@ -58,7 +58,7 @@ def test_contributions_of_ten_names_against_all_their_outcomes():
         "es": chance * in_tail @ own / 0.005,
         "unexpected_loss": chance * centred @ own / (chance @ centred**2) ** 0.5,
     }
-    table = result.contributions().set_index("obligor_id").sort_index(key=lambda ids: ids.astype(int))
+    table = result.contributions().sort_values("obligor_id")
     for name, values in exact.items():
         assert (np.abs(table[name] - values) <= 4 * table[f"{name}_se"]).all()
         assert (table[f"{name}_se"] / values).median() < 0.02

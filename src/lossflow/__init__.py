@@ -15,9 +15,11 @@ from lossflow.version import __version__ as __version__
 if TYPE_CHECKING:
     from lossflow.analysis.calculation import Calculation, Position
     from lossflow.analysis.changes import Change, compare
+    from lossflow.analysis.cohorts import Cohorts
     from lossflow.analysis.deals import WhatIf, whatif
     from lossflow.analysis.diversification import Diversification, diversification
-    from lossflow.analysis.estimation import Estimate, estimate
+    from lossflow.analysis.estimation import Estimate
+    from lossflow.analysis.generators import Generator, generator
     from lossflow.analysis.likely_states import LikelyState, likely_states
     from lossflow.analysis.limits import Limits, limits
     from lossflow.analysis.model_risk import ModelRisk, model_risk
@@ -33,6 +35,7 @@ if TYPE_CHECKING:
     from lossflow.models.formulas.irb import irb_capital
     from lossflow.notes import Note
     from lossflow.pipeline.audit import Verification, sql, verify
+    from lossflow.pipeline.cohorts import cohorts, estimate
     from lossflow.pipeline.decisions import Decision, SignedHead
     from lossflow.pipeline.governance import approve, reject, run_status, sign_head, sign_off, withdraw
     from lossflow.pipeline.loading import load, load_run
@@ -42,20 +45,23 @@ if TYPE_CHECKING:
     from lossflow.store.standing import Standing
 
 __all__ = [
-    "Calculation", "Calibration", "Change", "Decision", "Diversification", "Estimate", "InputError", "LikelyState",
-    "Limits", "LossflowError", "ModelRisk", "Note", "NumericalError", "Parameters", "Portfolio", "Position", "Replay",
-    "Risk", "Run", "Settings", "SignedHead", "Standing", "StoreError", "Stress", "TransientError", "Validation",
-    "Verification", "WhatIf", "approve", "calc", "calibrate", "compare", "diversification", "estimate", "irb_capital",
-    "latent", "likely_states", "limits", "load", "load_run", "model_risk", "reject", "replay", "reverse_stress", "run",
-    "run_status", "sign_head", "sign_off", "sql", "stress", "validate", "verify", "whatif", "withdraw",
+    "Calculation", "Calibration", "Change", "Cohorts", "Decision", "Diversification", "Estimate", "Generator",
+    "InputError", "LikelyState", "Limits", "LossflowError", "ModelRisk", "Note", "NumericalError", "Parameters",
+    "Portfolio", "Position", "Replay", "Risk", "Run", "Settings", "SignedHead", "Standing", "StoreError", "Stress",
+    "TransientError", "Validation", "Verification", "WhatIf", "approve", "calc", "calibrate", "cohorts", "compare",
+    "diversification", "estimate", "generator", "irb_capital", "latent", "likely_states", "limits", "load", "load_run",
+    "model_risk", "reject", "replay", "reverse_stress", "run", "run_status", "sign_head", "sign_off", "sql", "stress",
+    "validate", "verify", "whatif", "withdraw",
 ]  # fmt: skip
 
 _MODULES = {
     "analysis.calculation": "Calculation Position",
     "analysis.changes": "Change compare",
+    "analysis.cohorts": "Cohorts",
     "analysis.deals": "WhatIf whatif",
     "analysis.diversification": "Diversification diversification",
-    "analysis.estimation": "Estimate estimate",
+    "analysis.estimation": "Estimate",
+    "analysis.generators": "Generator generator",
     "analysis.likely_states": "LikelyState likely_states",
     "analysis.limits": "Limits limits",
     "analysis.model_risk": "ModelRisk model_risk",
@@ -70,6 +76,7 @@ _MODULES = {
     "models.formulas.irb": "irb_capital",
     "notes": "Note",
     "pipeline.audit": "Verification sql verify",
+    "pipeline.cohorts": "cohorts estimate",
     "pipeline.decisions": "Decision SignedHead",
     "pipeline.governance": "approve reject run_status sign_head sign_off withdraw",
     "pipeline.loading": "load load_run",

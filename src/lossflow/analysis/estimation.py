@@ -10,12 +10,10 @@ from typing import TYPE_CHECKING, TypeAlias
 import pandas as pd
 
 from lossflow.analysis.arguments import public
-from lossflow.analysis.settings import Config, find_settings
 from lossflow.calibration import estimate as estimator
 from lossflow.calibration import results
 from lossflow.calibration.results import Diagnostics, Interval
-from lossflow.ingest.sources.opening import Sources, TableInput
-from lossflow.ingest.tables.evidence import read_evidence
+from lossflow.ingest.sources.opening import TableInput
 from lossflow.models.core.parameters import Parameters
 from lossflow.notes import Notes, distinct, of_weight
 from lossflow.reports.formats import level, percent, significant
@@ -131,27 +129,3 @@ def estimate_from(evidence: Evidence, settings: CalibrationSettings, settings_no
     notes = distinct(settings_notes, fitted.notes)
     warnings, readings = of_weight(notes, "warning"), of_weight(notes, "reading")
     return Estimate(fitted.parameters, warnings, fitted.diagnostics, fitted.resamples, readings=readings)
-
-
-@public()
-def estimate(history: Histories = (), *, config: Config = None) -> Estimate:
-    """The estimates that `calibrate` would store.
-
-    Parameters
-    ----------
-    history : DataFrame, path or URL, or a list of them
-        Default rates by period and sector, as fractions unless a header or the settings say otherwise; or counts of
-        defaults and obligors. A folder stands for its files. The settings' `history.sources` if empty.
-    config : path, dict or Settings, optional
-        The settings. If unset, the workspace's lossflow.yaml is read where there is one, and the result says so.
-
-    Returns
-    -------
-    Estimate
-    """
-    found = find_settings(config)
-    settings = found.settings
-    tables = as_list(history)
-    evidence = read_evidence(tables, settings.history, settings.calibration, Sources(settings.input_limits))
-    notes = found.notes(for_frame=any(isinstance(table, pd.DataFrame) for table in tables))
-    return estimate_from(evidence, settings.calibration, notes)
