@@ -50,6 +50,7 @@ def test_equal_loans_have_the_negative_binomials_interval_and_predictive_var():
     [
         (mixed_book(2000), {}),
         (mixed_book(12), {}),
+        (book([1e9, *np.ones(200)], [1e-6, *np.full(200, 0.05)]), {}),
         (mixed_book().assign(lgd_volatility=0.4, pd=np.resize([1, 0, 0.02, 0.05, 0.01], 300)), {}),
         (mixed_book().assign(pd=np.resize([1, 0.02, 0.05], 300)), {"defaulted_recovery_risk": True}),
     ],

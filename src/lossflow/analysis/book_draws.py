@@ -29,6 +29,9 @@ from lossflow.notes import Note, Notes, warning
 
 # Steps of this share of the way round pair the ordered draws of σ and δ evenly, as if they were independent.
 GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
+# At each end, this share of the draws of δ that lie outside its own interval are drawn in to the next one. They hardly
+# move the figures' intervals, and would spread the few values of δ at which the model is run.
+EXTREME_SHARE = 0.1
 # A warning is given from this share of expected loss on factors whose doubt is not measured.
 NOTICEABLE_SHARE = 0.01
 STATED = "intervals_take_overrides_as_certain"
@@ -67,7 +70,8 @@ def book_draws(plug_in: Calculation, book: Book, sector_loss: Floats, resamples:
 
     # The estimates go first. What the short grid misses of the engine's figures there is added to every draw.
     count = len(volatility) if len(volatility) > 1 else DRAWS
-    paired_scale = np.quantile(scale, (0.5 + GOLDEN_RATIO * np.arange(count)) % 1)
+    margin = EXTREME_SHARE * (1 - resamples.confidence)
+    paired_scale = np.quantile(scale, np.clip((0.5 + GOLDEN_RATIO * np.arange(count)) % 1, margin, 1 - margin))
     volatilities = np.append(plug_in.details["default_volatility"], np.broadcast_to(volatility, count))
     figures = model.figures(volatilities, np.append(1.0, paired_scale), levels)
     missed = np.array([(risk.var, risk.es) for risk in plug_in.levels]) - figures[0]

@@ -105,7 +105,7 @@ class Uncertainty(Answer):
             METHODS[self.method],
         ]
         if self.headline:
-            sentences.append(f"Those of {self.headline.engine} are carried over from {self.engine} in proportion.")
+            sentences.append(f"Those of {self.headline.engine} are approximate: they are {self.engine}'s, scaled to its tail.")
         if self.levels[0].predictive_var is not None:
             sentences.append("The plug-in VaR takes the estimates as true; the predictive VaR allows for their errors.")
         return " ".join(sentences)
@@ -249,6 +249,6 @@ def _beyond_exposure_notes(highest: float, greatest_loss: float, engine: str) ->
         return []
     message = (
         f"An interval of {engine} reaches {wording.about(highest)}, past the {wording.about(greatest_loss)} that the "
-        "book can lose. This engine lets an obligor default more than once."
+        "book can lose. This engine lets an obligor default more than once, and does not cap a random LGD."
     )
     return [warning("interval_above_exposure", message)]

@@ -1,7 +1,7 @@
 """The matched-gamma model's figures at many values of its σ and δ, from one pass over the book.
 
 The book's sizes are condensed once. The model is then valued on a short grid at a few values of σ and δ, and the
-figures between them are interpolated. That is good to about 0.5%, far inside the width of any interval.
+figures between them are interpolated. That is good to about 1%, far inside the width of any interval.
 """
 
 from __future__ import annotations
@@ -55,7 +55,7 @@ class MatchedModel:
     Attributes
     ----------
     size, intensity : arrays (sizes,)
-        The losses that one default can cause, and the expected number of each.
+        The losses that one default can cause in ascending order, and the expected number of each.
     certain_loss : float
         What is added to every figure.
     severity, recovery : SeverityFactor or None, RecoveryRisk or None
@@ -127,7 +127,8 @@ class MatchedModel:
         mean = self.mean
         variances = np.where(volatilities > SMALLEST_SPREAD, volatilities**2, 0.0)
         systematic = max(float((shares * variances).sum()), SMALLEST_SPREAD)
-        span = max(span, FIRST_SPAN * mean * max(special.gammaincinv(1 / systematic, level) * systematic, 1))
+        gamma_quantile = max(special.gammaincinv(1 / systematic, level) * systematic, 1)
+        span = max(span, FIRST_SPAN * gamma_quantile * self._mean_within(level))
         for _ in range(MOST_DOUBLINGS):
             unit = span / POINTS
             # Splitting small sizes between two points adds variance, which the factor gives up in return.
@@ -147,6 +148,11 @@ class MatchedModel:
                 return lattice
             span *= 2
         raise NumericalError(f"No grid holds the VaR at {level} for the volatility {volatilities.max():.3g}.")
+
+    def _mean_within(self, level: float) -> float:
+        """The mean without the largest sizes, if they are too rare to reach the VaR. They can be most of it."""
+        is_within = np.cumsum(self.intensity[::-1])[::-1] > 1 - level
+        return float((self.size * self.intensity)[is_within].sum()) or self.mean
 
     def _tail(self, lattice: Lattice, scale: float) -> GridTail:
         severity = self.severity and _scaled(self.severity, scale)
