@@ -10,6 +10,11 @@ from typing import TYPE_CHECKING, TypeAlias
 import pandas as pd
 
 from lossflow.analysis.arguments import public
+<<<<<<< ours
+=======
+from lossflow.analysis.model_verdict import comparison_blocks
+from lossflow.analysis.settings import Config, find_settings
+>>>>>>> theirs
 from lossflow.calibration import estimate as estimator
 from lossflow.calibration import results
 from lossflow.calibration.results import Diagnostics, Interval
@@ -74,6 +79,7 @@ class ShownEstimates(Summarised):
         yield Table(["Collateral", "Severity volatility", interval, "Link to defaults"], collateral)
         if caption := self.diagnostics.interval_caption:
             yield caption
+        yield from comparison_blocks(self.diagnostics.model_comparison)
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each sector: its estimates as fractions, each with the `_low` and `_high` end of its interval."""

@@ -8,6 +8,7 @@ from pydantic import ValidationError
 
 from lossflow.calibration.backtest import backtest
 from lossflow.calibration.bootstrap import sample_rows
+from lossflow.calibration.comparison.verdict import judge_models
 from lossflow.calibration.draws import FactorDraws, RouteFit, SectorDraws
 from lossflow.calibration.gaussian_family import factor_correlation_of, fill_asset_correlations
 from lossflow.calibration.intervals import uncertainty_of
@@ -80,7 +81,8 @@ def _estimate(evidence: Evidence, settings: CalibrationSettings) -> Estimate:
     completed = _link_and_repair(route.sectors, severity.collateral, settings)
     parameters = _parameters(route, completed.factor_correlation[0], severity.collateral, history, settings)
     linked = link_severity(parameters, severity.descriptions, evidence, settings)
-    parameters = linked.parameters
+    judged = judge_models(history, linked.parameters, settings)
+    parameters = judged.parameters
     uncertain = uncertainty_of(
         route.sectors, completed.factor_correlation, severity.collateral, estimated_correlation, history, settings
     )
@@ -103,6 +105,7 @@ def _estimate(evidence: Evidence, settings: CalibrationSettings) -> Estimate:
         interval_basis=uncertain.basis,
         series=describe_series(history, settings) if history else None,
         backtest=backtest(history, settings) if history else None,
+        model_comparison=judged.comparison,
     )
     warnings = (
         *of_weight(notes_of_files, "warning"),
@@ -112,6 +115,7 @@ def _estimate(evidence: Evidence, settings: CalibrationSettings) -> Estimate:
         *completed.warnings,
         *series_warnings(diagnostics.series or {}),
         *linked.warnings,
+        *judged.warnings,
         *review_warnings(parameters, diagnostics),
         *(uncertain.basis.warnings() if uncertain.basis else ()),
     )

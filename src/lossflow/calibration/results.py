@@ -9,6 +9,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Literal
 
+from lossflow.calibration.comparison.results import ModelComparison
 from lossflow.calibration.interval_basis import METHODS, IntervalBasis
 from lossflow.models.core.parameters import Parameters
 from lossflow.models.core.resamples import Resamples
@@ -209,6 +210,8 @@ class Diagnostics(Record):
         By sector, if there is a default history.
     backtest : Backtest or None
         If there is a default history.
+    model_comparison : ModelComparison or None
+        Which models the history rejects, and the fitted t. Older calibrations have none.
     """
 
     route: Literal["history", "assets", "macro"]
@@ -226,6 +229,7 @@ class Diagnostics(Record):
     interval_basis: IntervalBasis | None = None
     series: dict[str, SeriesDescription] | None = None
     backtest: Backtest | None = None
+    model_comparison: ModelComparison | None = None
 
     @property
     def interval_caption(self) -> str | None:

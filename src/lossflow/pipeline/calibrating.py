@@ -62,7 +62,9 @@ def _fingerprint(attempt: Attempt, evidence: Evidence, estimate: Estimate) -> st
         # A corrected estimator in a later release must make a new version.
         {name: f"{sector.default_volatility:.6g}" for name, sector in sorted(estimate.parameters.sectors.items())},
     ]
-    # So must another kind of interval.
+    # So must another kind of interval, and a comparison of models where there was none.
+    if estimate.diagnostics.model_comparison:
+        content.append("model_comparison")
     if basis := estimate.diagnostics.interval_basis:
         content.append(basis.method)
     return hashlib.sha256(to_json(content).encode()).hexdigest()
