@@ -10,11 +10,7 @@ from typing import TYPE_CHECKING, TypeAlias
 import pandas as pd
 
 from lossflow.analysis.arguments import public
-<<<<<<< ours
-=======
 from lossflow.analysis.model_verdict import comparison_blocks
-from lossflow.analysis.settings import Config, find_settings
->>>>>>> theirs
 from lossflow.calibration import estimate as estimator
 from lossflow.calibration import results
 from lossflow.calibration.results import Diagnostics, Interval
