@@ -15,19 +15,12 @@ from itertools import count
 import duckdb
 
 from lossflow.errors import StoreError
-from lossflow.store.tables import create_table, create_view
+from lossflow.store.format_2 import TO_FORMAT_2
 from lossflow.workspace import Workspace
 
 
 def _to_format_2(connection: duckdb.DuckDBPyConnection) -> None:
-    # ALTER TABLE would put the new column `selection` after the bookkeeping, unlike in a new store.
-    connection.execute("ALTER TABLE inputs RENAME TO earlier_inputs")
-    connection.execute(create_table("inputs"))
-    connection.execute("INSERT INTO inputs BY NAME SELECT * FROM earlier_inputs; DROP TABLE earlier_inputs")
-    for table in ("run_decisions", "rules", "signatures", "events", "deliveries"):
-        connection.execute(create_table(table))
-    for view in ("run_status", "official_figures"):
-        connection.execute(create_view(view))
+    connection.execute(TO_FORMAT_2)
 
 
 FORMAT = 2
