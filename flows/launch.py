@@ -157,7 +157,12 @@ def _launching(flow: str, workspace: Workspace, config: Config) -> Iterator[tupl
 
 @public()
 def calibrate(
-    history: Histories = (), *, config: Config = None, workspace: Location | None = None, trigger: str = "python"
+    history: Histories = (),
+    *,
+    config: Config = None,
+    workspace: Location | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    trigger: str = "python",
 ) -> Calibration:
     """Estimate, check and store a calibration, through Prefect.
 
@@ -165,11 +170,14 @@ def calibrate(
     ----------
     history : DataFrame, path or URL, or a list of them
         Default rates by period and sector, as fractions unless a header or the settings say otherwise; or counts of
-        defaults and obligors. A folder stands for its files. The settings' `history.sources` if empty.
+        defaults and obligors; or rating and default records, or snapshots. A folder stands for its files. The
+        settings' `history.sources` if empty.
     config : path, dict or Settings, optional
         The settings; the workspace's lossflow.yaml if unset.
     workspace : path, optional
         $LOSSFLOW_WORKSPACE or ./lossflow-workspace if unset.
+    overrides : dict, optional
+        Settings that go on top of `config`.
     trigger : str
         Recorded as what started it.
 
@@ -181,7 +189,8 @@ def calibrate(
     with _launching("calibration", place, config) as (given, settings_file):
         from lossflow.flows.calibration import calibration_flow
 
-        return calibration_flow(given.histories(history), settings_file, str(place.root), trigger=trigger)
+        on_top = anchored(overrides or {}, Path.cwd())
+        return calibration_flow(given.histories(history), settings_file, str(place.root), on_top, trigger)
 
 
 @public()
