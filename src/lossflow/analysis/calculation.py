@@ -217,11 +217,17 @@ class Calculation(Result, Summarised):
         keys = portfolio.obligors
         if by is not None and not (isinstance(by, str) and by == "obligor_id"):
             keys, shares = portfolio.groups([by] if isinstance(by, str) else list(by))
-            parts = {name: (shares @ np.atleast_2d(parts[name]).T).T for name in MEASURES}
+            parts = {name: np.array([shares @ row for row in np.atleast_2d(parts[name])]) for name in MEASURES}
         count = len(self.levels)
         columns = {name: np.broadcast_to(values, (count, len(keys))).ravel() for name, values in parts.items()}
         levels = np.repeat([risk.level for risk in self.levels], len(keys))
         return pd.concat([keys] * count, ignore_index=True).assign(level=levels, **columns)
+
+    def by_obligor(self, level: float) -> dict[str, Floats]:
+        """The Euler contributions at one level, and any errors, as arrays in the order of `portfolio.obligors`."""
+        index = self.levels.index(self.at(level))
+        parts = self._by_obligor("euler")
+        return {name: values[index] if values.ndim > 1 else values for name, values in parts.items()}
 
     def _allocation(self) -> Allocation:
         allocated = (

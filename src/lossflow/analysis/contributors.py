@@ -98,8 +98,15 @@ def named_contributions(
 def headline_contributions(result: Calculation, column: str) -> pd.DataFrame:
     """Those at the headline level, with each group's share of `capital`."""
     settings = result.position.settings
-    table = named_contributions(result, column)
-    table = table[table["level"] == settings.headline_level]
+    level = settings.headline_level
+    if column == "obligor_id":
+        # The other levels' rows would be most of the work, on a large book.
+        book = result.position.book
+        obligors = result.position.portfolio.obligors.rename(columns={column: "name"})
+        table = obligors.assign(level=level, **result.by_obligor(level), ead=book.by_obligor(book.loans.ead))
+    else:
+        table = named_contributions(result, column)
+        table = table[table["level"] == level]
     return table.assign(capital=table[settings.capital_measure] - table["expected_loss"])
 
 
@@ -116,6 +123,6 @@ def largest_contributors(result: Calculation) -> Largest:
 def _top(table: pd.DataFrame, count: int) -> tuple[Contributor, ...]:
     shown = table.nlargest(count, "capital")
     rows = rows_of(shown)
-    if len(others := table.drop(shown.index)):
-        rows.append({"name": f"{len(others):,} others", "rest": True, **others[AMOUNTS].sum().to_dict()})
+    if len(others := table[AMOUNTS].drop(shown.index)):
+        rows.append({"name": f"{len(others):,} others", "rest": True, **others.sum().to_dict()})
     return tuple(typed(Contributor, row) for row in rows)

@@ -130,7 +130,8 @@ class Portfolio:
         book = self.book
         columns = list(dict.fromkeys(self.column(name) for name in names))
         if columns == ["sector"]:
-            return self._sectors()
+            labels, shares = self._sectors
+            return labels.copy(), shares
         # A piece is a loan, or where the groups are by sector too, the part of a loan in one sector.
         loan = np.arange(len(self.loans))
         part = np.ones(len(loan))
@@ -149,6 +150,7 @@ class Portfolio:
         shares = sparse.csr_array((share, (group, book.loans.obligor[loan])), shape=(len(labels), len(book)))
         return labels.assign(ead=sum_by(group, book.loans.ead[loan] * part, len(labels))), shares
 
+    @cached_property
     def _sectors(self) -> tuple[pd.DataFrame, sparse.csr_array]:
         """`groups` by sector alone, straight from the obligors' weights, and in the order of the book's sectors."""
         book = self.book
