@@ -89,7 +89,7 @@ def test_a_change_to_any_column_of_any_table_is_found(run, workspace):
 @pytest.mark.parametrize(
     ("statement", "named"),
     [
-        ("UPDATE contributions SET es = es * 2 WHERE obligor_id = 'o7'", "obligor_id o7"),
+        ("UPDATE exact_contributions SET es = es * 2 WHERE obligor_id = 'o7'", "obligor_id o7"),
         ("DELETE FROM loans WHERE position = 5", "row 5 was removed"),
         ("INSERT INTO levels SELECT * FROM levels LIMIT 1", "added or repeated"),
         (

@@ -329,6 +329,8 @@ def test_a_store_that_cannot_be_verified_says_why_and_stays_as_it_is(cli, worksp
 def test_a_store_taken_back_to_format_1_does_not_lose_its_withdrawals_unseen(workspace):
     append(workspace, "decision", RUN, run_decisions=[{"run_id": RUN, "decision": "withdrawn"}])
     tables = ("run_decisions", "rules", "signatures", "events", "deliveries")
+    tables += ("packed_contributions", "packing_keys")
+    tamper(workspace, "DROP VIEW contributions; ALTER TABLE exact_contributions RENAME TO contributions")
     tamper(workspace, "DROP VIEW official_figures; DROP VIEW run_status; UPDATE store_format SET version = 1")
     tamper(workspace, ";".join(f"DROP TABLE {name}" for name in tables))
     assert problems() == "In run_decisions, record 23: row 0 was removed."

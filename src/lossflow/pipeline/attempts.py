@@ -34,6 +34,7 @@ from lossflow.pipeline.source_code import code_checksum
 from lossflow.records import Document, plain
 from lossflow.schemas.gates import Outcome
 from lossflow.schemas.settings import Settings
+from lossflow.store.archive import archived_file
 from lossflow.store.database import Rows, Store, StoreBusyError, now
 from lossflow.store.recovery import append_or_keep, recover, running_lock
 from lossflow.version import __version__
@@ -112,7 +113,9 @@ class Attempt:
         }
         if new:
             rows = [self._input_row(source) for source in new.values()]
-            self.record("inputs", self.id, {"inputs": rows}, {source.sha256: source.content for source in new.values()})
+            compress = self.settings.store.contributions == "headline"
+            files = dict(archived_file(source, compress=compress) for source in new.values())
+            self.record("inputs", self.id, {"inputs": rows}, files)
             self._archived |= set(new)
 
     def _as_archived(self, source: Source) -> Source:

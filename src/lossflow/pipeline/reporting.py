@@ -10,11 +10,13 @@ from pathlib import Path
 import pandas as pd
 
 from lossflow.errors import InputError
+from lossflow.pipeline.contributions import left_out_notes
 from lossflow.pipeline.views.calibration import read_calibration
 from lossflow.pipeline.views.chapters import run_page
 from lossflow.pipeline.views.index import read_index
 from lossflow.pipeline.views.run import read_run
 from lossflow.reports import exports, pages
+from lossflow.schemas.store import StoreSettings
 from lossflow.store import queries
 from lossflow.store.banners import cautions, misleads, shows
 from lossflow.store.database import Store
@@ -134,11 +136,12 @@ def export_run(store: Store, run: str, kind: exports.Format, target: Path | None
         figures = session.frame("SELECT * FROM run_figures WHERE run_id = ? ORDER BY engine, level", found["run_id"])
         is_headline = (figures["engine"] == found["engine"]) & (figures["level"] == found["level"])
         standing = standing_of(session, found["run_id"])
-        caution = " ".join(cautions(standing)) or None
+        attempt = queries.attempt_document(session, found["attempt_id"])
+        kept = StoreSettings.model_validate(attempt["settings"].get("store", {}))
+        caution = " ".join([*cautions(standing), *left_out_notes(kept, found["engine"], found["level"])]) or None
         tables = {"figures": figures.assign(headline=is_headline, status=standing.run.label, caution=caution)}
         tables |= {name: session.of_record(name, found["record"]).drop(columns="run_id") for name in EXPORTED}
         tables["rejected_rows"] = _rejected(session.of_record("rejected_rows", found["record"]))
-        attempt = queries.attempt_document(session, found["attempt_id"])
     tables |= {name: pd.DataFrame(attempt[name]) for name in ("checks", "inputs")}
     tables = {name: table for name, table in tables.items() if not table.empty}
     if kind == "xlsx":

@@ -6,6 +6,7 @@ import math
 from collections.abc import Mapping, Sequence
 
 import pandas as pd
+import pyarrow as pa
 
 from lossflow.analysis.calculation import Calculation, Position
 from lossflow.analysis.contributors import named_contributions
@@ -16,6 +17,7 @@ from lossflow.errors import InputError, Problem, StoreError
 from lossflow.ingest.formats.table import Table
 from lossflow.ingest.tables.snapshot import read_snapshot, validate_snapshot
 from lossflow.notes import Notes, distinct, notes_document, of_weight
+from lossflow.pipeline import contributions
 from lossflow.pipeline.attempts import Attempt, new_id
 from lossflow.pipeline.identity import identity_notes
 from lossflow.pipeline.loading import NOTES_SECTION, Basis, calibrated_basis
@@ -115,9 +117,9 @@ def store_run(attempt: Attempt, basis: Basis, position: Position, sections: Mapp
         "rejected_rows": _rejected_rows(position),
         "sections": [{"name": name, "content": to_json(document)} for name, document in documents.items()],
     }
-    frames = {"loans": _loans(position), **contribution_tables(results)}
+    frames = {"loans": _loans(position), **contributions.contribution_tables(results, position)}
     tables: dict[str, Rows] = {name: [{**row, "run_id": run_id} for row in part] for name, part in rows.items()}
-    tables |= {name: frame.assign(run_id=run_id) for name, frame in frames.items()}
+    tables |= {name: _of_run(frame, run_id) for name, frame in frames.items()}
     tables["rules"] = [asked_rules(attempt.settings.governance, attempt.store.workspace)]
     attempt.archive_inputs()
     stored = attempt.record("run", run_id, tables)
@@ -127,7 +129,8 @@ def store_run(attempt: Attempt, basis: Basis, position: Position, sections: Mapp
             f"Another program holds {attempt.store.workspace.database}. The finished run {run_id} is kept in the "
             f"workspace: close that program and run `lossflow report {run_id}` to store it and write its report."
         )
-    notes = notes_of_run(distinct(_standing_notes(attempt, run_id), own_notes), results, answered)
+    left_out = contributions.left_out_notes(attempt.settings.store, headline.engine, position.settings.headline_level)
+    notes = notes_of_run(distinct(_standing_notes(attempt, run_id), own_notes, left_out), results, answered)
     return Run(
         run_id,
         basis.calibration_id,
@@ -137,6 +140,12 @@ def store_run(attempt: Attempt, basis: Basis, position: Position, sections: Mapp
         answered,
         notes=notes,
     )
+
+
+def _of_run(rows: pd.DataFrame | pa.Table, run_id: str) -> pd.DataFrame | pa.Table:
+    if isinstance(rows, pd.DataFrame):
+        return rows.assign(run_id=run_id)
+    return rows.append_column("run_id", pa.repeat(pa.scalar(run_id, pa.large_string()), rows.num_rows))
 
 
 def _standing_notes(attempt: Attempt, run_id: str) -> Notes:

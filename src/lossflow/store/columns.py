@@ -8,7 +8,7 @@ from typing import Literal
 
 import pyarrow as pa
 
-SqlType = Literal["VARCHAR", "DOUBLE", "BIGINT", "UINTEGER", "BOOLEAN", "BLOB"]
+SqlType = Literal["VARCHAR", "DOUBLE", "BIGINT", "UINTEGER", "BOOLEAN", "BLOB", "DOUBLE[]", "FLOAT[]", "USMALLINT[]"]
 
 
 class Unit(StrEnum):
@@ -56,6 +56,9 @@ ARROW_TYPES = {
     "BIGINT": pa.int64(),
     "BOOLEAN": pa.bool_(),
     "BLOB": pa.large_binary(),
+    "DOUBLE[]": pa.large_list(pa.float64()),
+    "FLOAT[]": pa.large_list(pa.float32()),
+    "USMALLINT[]": pa.large_list(pa.uint16()),
 }
 
 

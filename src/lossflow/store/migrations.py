@@ -16,6 +16,7 @@ import duckdb
 
 from lossflow.errors import StoreError
 from lossflow.store.format_2 import TO_FORMAT_2
+from lossflow.store.tables import create_table, create_view
 from lossflow.workspace import Workspace
 
 
@@ -23,9 +24,16 @@ def _to_format_2(connection: duckdb.DuckDBPyConnection) -> None:
     connection.execute(TO_FORMAT_2)
 
 
-FORMAT = 2
+def _to_format_3(connection: duckdb.DuckDBPyConnection) -> None:
+    connection.execute("ALTER TABLE contributions RENAME TO exact_contributions")
+    for table in ("packed_contributions", "packing_keys"):
+        connection.execute(create_table(table))
+    connection.execute(create_view("contributions"))
+
+
+FORMAT = 3
 # From this version to the next.
-STEPS: dict[int, Callable[[duckdb.DuckDBPyConnection], object]] = {1: _to_format_2}
+STEPS: dict[int, Callable[[duckdb.DuckDBPyConnection], object]] = {1: _to_format_2, 2: _to_format_3}
 
 
 def stored_format(connection: duckdb.DuckDBPyConnection, workspace: Workspace) -> int:

@@ -14,6 +14,7 @@ from lossflow.store import archive
 from lossflow.store.calibrations import append_calibration
 from lossflow.store.database import Rows, Session, Store, StoreBusyError, as_arrow, now
 from lossflow.store.rules import rules_row
+from lossflow.store.tables import RENAMED
 from lossflow.workspace import write_whole
 
 
@@ -79,6 +80,7 @@ def _append_waiting(session: Session) -> None:
         )
         kind, subject = json.loads(parts.pop("about"))
         tables = {name[6:]: pa.ipc.open_stream(x).read_all() for name, x in parts.items() if name.startswith("table:")}
+        tables = {RENAMED.get(name, name): rows for name, rows in tables.items()}
         files = {name[5:]: content for name, content in parts.items() if name.startswith("file:")}
         # The file's name goes into the record, so a crash before the unlink cannot append it twice.
         subject = f"{subject} (kept as {path.stem})"

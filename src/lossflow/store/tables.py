@@ -37,6 +37,7 @@ from lossflow.store.columns import (
     View,
     standard_error,
 )
+from lossflow.store.contribution_tables import CONTRIBUTION_TABLES, CONTRIBUTION_VIEWS
 from lossflow.store.governance_tables import GOVERNANCE_TABLES, GOVERNANCE_VIEWS
 
 # The tables whose rows the chain covers. In SQL, each ends with the columns of BOOKKEEPING.
@@ -222,20 +223,7 @@ TABLES = {
             Column("pd", "DOUBLE", "The one-year default probability of the loan's obligor", Unit.FRACTION),
         ),
     ),
-    "contributions": Table(
-        "Euler contributions by obligor",
-        (
-            RUN_ID,
-            ENGINE,
-            LEVEL,
-            OBLIGOR_ID,
-            MAIN_SECTOR,
-            *CONTRIBUTIONS,
-            standard_error(UNEXPECTED_LOSS),
-            standard_error(VAR),
-            standard_error(ES),
-        ),
-    ),
+    **CONTRIBUTION_TABLES,
     "group_contributions": Table(
         "Euler contributions summed by sector and other columns",
         (
@@ -310,6 +298,9 @@ TABLES = {
         (Column("kept", "BIGINT", "The number of such a record"),),
     ),
 }
+
+# Records of earlier formats know a table by the name that it had then.
+RENAMED = {"contributions": "exact_contributions"}
 
 # The store's own tables, which have no bookkeeping columns.
 SYSTEM_TABLES = {
@@ -386,6 +377,7 @@ VIEWS = {
         ),
     ),
     **GOVERNANCE_VIEWS,
+    **CONTRIBUTION_VIEWS,
 }
 
 

@@ -6,12 +6,13 @@ import json
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from lossflow.notes import Note, reading, warning
 from lossflow.records import Document, typed
 from lossflow.store.chain import GENESIS, record_hash
 from lossflow.store.database import Session
+from lossflow.store.tables import RENAMED
 
 # Twelve characters tell records apart. To find another chain whose head starts alike takes some 2^48 tries,
 # which is within reach; for 32 characters it is not.
@@ -78,7 +79,8 @@ def _entry(record: Document) -> Entry:
         "subject": str(record["subject"]).partition(" ")[0],
         "tables": json.loads(record["manifest"]),
     }
-    return typed(Entry, document)
+    entry = typed(Entry, document)
+    return replace(entry, tables={RENAMED.get(name, name): written for name, written in entry.tables.items()})
 
 
 def _is_a_head(text: str) -> bool:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from lossflow.notes import Note, warning
-from lossflow.store.archive import archived_path
+from lossflow.store.archive import COMPRESSED, archived_path, original_content
 from lossflow.store.database import Session
 from lossflow.workspace import Workspace
 
@@ -49,25 +49,37 @@ def look_at_files(workspace: Workspace) -> Files:
 def archive_problems(session: Session, files: Files, since: int) -> Iterator[str]:
     """Files that only records up to `since` name are looked for, but not read."""
     inputs = session.rows(
-        "SELECT sha256, max(location) AS location, max(record) > ? AS is_due FROM inputs GROUP BY ALL ORDER BY ALL",
+        """SELECT sha256, max(location) AS location, max(size) AS size, max(record) > ? AS is_due FROM inputs
+           GROUP BY ALL ORDER BY ALL""",
         since,
     )
     for row in inputs:
-        if fault := _fault(session.workspace, str(row["sha256"]), row["is_due"]):
+        if fault := _fault(session.workspace, str(row["sha256"]), row["size"], row["is_due"]):
             yield f"The archived file {row['sha256']} ({row['location']}) was {fault}."
-    for name in sorted(set(files.archived) - {row["sha256"] for row in inputs}):
+    recorded = {row["sha256"] for row in inputs}
+    # A compressed file beside a plain one would never be read, and so never be checked.
+    compressed = {f"{sha256}{COMPRESSED}" for sha256 in recorded.difference(files.archived)}
+    for name in sorted(set(files.archived) - recorded - compressed):
         yield f"The file {name} was added to the archive."
 
 
-def _fault(workspace: Workspace, sha256: str, is_due: bool) -> str | None:
+def _fault(workspace: Workspace, sha256: str, size: int | None, is_due: bool) -> str | None:
     if not re.fullmatch("[0-9a-f]{64}", sha256):
         return "recorded without a checksum"
     # A run may move it from where it was staged between the first look and the second.
-    for path in (archived_path(workspace, sha256), workspace.archive / sha256):
+    for _ in range(2):
+        path = archived_path(workspace, sha256)
         with suppress(FileNotFoundError):
             if path.is_file():
-                return "changed" if is_due and checksum(path) != sha256 else None
+                return "changed" if is_due and _original_checksum(path, size) != sha256 else None
     return "removed"
+
+
+def _original_checksum(path: Path, size: int | None) -> str | None:
+    if path.suffix != COMPRESSED:
+        return checksum(path)
+    content = original_content(path, size or 0)
+    return None if content is None else hashlib.sha256(content).hexdigest()
 
 
 def _versions(session: Session) -> dict[str, list[str]]:

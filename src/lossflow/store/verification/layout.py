@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
 
@@ -35,13 +35,14 @@ def check_layout(session: Session) -> Layout:
     for (kind, name), definition in expected.items():
         if (kind, name) not in found:
             problems.append(f"The {kind} {name} was removed.")
-        elif found[kind, name] != definition:
+        elif _bare(found[kind, name]) != _bare(definition):
             problems.append(f"The {kind} {name} was redefined.")
     macros = {name.lower() for (name,) in session.connection.execute(_MACROS).fetchall()}
     problems += [f"A macro stands in for DuckDB's function {name}." for name in sorted(macros & built_in)]
     added = [f"{kind} {name}" for kind, name in sorted(found.keys() - expected.keys())]
     notes = [warning("not_in_chain", f"The {thing} is not lossflow's, and was not checked.") for thing in added]
-    return Layout(tuple(problems or _view_problems(session)), tuple(notes))
+    in_doubt = [name for name in VIEWS if found.get(("view", name)) != expected["view", name]]
+    return Layout(tuple(problems or _view_problems(session, in_doubt)), tuple(notes))
 
 
 @cache
@@ -53,18 +54,22 @@ def _of_an_empty_store() -> tuple[dict[tuple[str, str], str], set[str]]:
 
 
 def _definitions(connection: duckdb.DuckDBPyConnection) -> dict[tuple[str, str], str]:
-    """Without brackets, quotes and spaces, in which DuckDB's versions differ when they print one definition."""
     return {
-        (kind, name if schema == "main" else f"{schema}.{name}"): re.sub(r'[()"\s]', "", sql)
+        (kind, name if schema == "main" else f"{schema}.{name}"): sql
         for kind, schema, name, sql in connection.execute(_DEFINITIONS).fetchall()
     }
 
 
-def _view_problems(session: Session) -> Iterator[str]:
-    """Brackets alone can change a view, so its rows are compared too."""
-    for name, view in VIEWS.items():
+def _bare(definition: str) -> str:
+    """Without brackets, quotes and spaces, in which DuckDB's versions differ when they print one definition."""
+    return re.sub(r'[()"\s]', "", definition)
+
+
+def _view_problems(session: Session, names: Sequence[str]) -> Iterator[str]:
+    """Brackets alone can change a view, so where they differ its rows are compared."""
+    for name in names:
         shown = f"(SELECT * FROM {name})"
-        true = f"({view.sql})"
+        true = f"({VIEWS[name].sql})"
         try:
             if session.first(f"SELECT 1 FROM (({shown} EXCEPT ALL {true}) UNION ALL ({true} EXCEPT ALL {shown}))"):
                 yield f"The view {name} was redefined."

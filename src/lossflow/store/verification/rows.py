@@ -17,7 +17,7 @@ from lossflow.store.verification.entries import Entry, Written
 ROWS_NAMED = 20
 # Where one of these is a table's first column, it says whose rows they are.
 _IDS = ("run_id", "calibration_id", "attempt_id", "subject_id")
-_KEYS = (*_IDS, "engine", "level", "obligor_id", "name", "sector", "year")
+_KEYS = (*_IDS, "engine", "level", "obligor_id", "loan", "name", "sector", "year")
 
 
 def row_problems(session: Session, name: str, entries: Sequence[Entry], since: int) -> Iterator[str]:
