@@ -24,6 +24,7 @@ from lossflow.models.core.options import Options
 from lossflow.models.core.parameters import Parameters
 from lossflow.models.core.results import Allocation, Result
 from lossflow.models.engines import compute, find_engine
+from lossflow.models.formulas.family_gap import family_gap_warnings
 from lossflow.notes import Note, Notes, as_notes, distinct, of_weight
 from lossflow.reports import formats
 from lossflow.reports.summaries import Block, Summarised
@@ -78,7 +79,11 @@ class Position(Summarised):
 
     @property
     def notes(self) -> Notes:
-        return distinct(self.own_notes, self.portfolio.notes, self._value_readings)
+        return distinct(self.own_notes, self.portfolio.notes, self._value_readings, self._family_gap)
+
+    @cached_property
+    def _family_gap(self) -> Notes:
+        return family_gap_warnings(self.book, self.parameters)
 
     @cached_property
     def _value_readings(self) -> Notes:
