@@ -13,6 +13,7 @@ from lossflow.errors import InputError, NumericalError
 from lossflow.models.core import wording
 from lossflow.models.core.results import Risk
 from lossflow.models.engines import find_engine
+from lossflow.models.engines.severity_link import LINK_LEFT_OUT
 from lossflow.notes import Note, distinct, gathered, warning
 from lossflow.reports.formats import amount, level, percent
 from lossflow.reports.summaries import Block, Table
@@ -62,6 +63,11 @@ class Shortcuts(Answer):
         return next((gap for gap in self.levels if gap.level == self.level), None)
 
     @property
+    def leave_out_the_link(self) -> bool:
+        """Whether LGDs follow defaults in the parameters, to noticeable effect, and only the full model has that."""
+        return any(note.code == LINK_LEFT_OUT for note in self.notes)
+
+    @property
     def matter(self) -> bool:
         gap = self.headline
         return gap is not None and abs(gap.capital - gap.full_capital) > LARGEST_GAP * abs(gap.full_capital)
@@ -106,16 +112,18 @@ def measure_shortcuts(position: Position) -> Shortcuts | None:
 def with_measured_headline(position: Position) -> Position:
     """A run's position with a warning if its shortcuts matter, and then with a new headline unless one was named."""
     measured = measure_shortcuts(position)
-    if measured is None or measured.headline is None or not measured.matter:
+    if measured is None or measured.headline is None or not (measured.matter or measured.leave_out_the_link):
         return position
     gap = measured.headline
+    also = " and with LGDs that follow defaults" if measured.leave_out_the_link else ""
     both = (
         f"Capital at {wording.level(gap.level)} is {wording.about(gap.capital)} by {measured.engine}, and "
-        f"{wording.about(gap.full_capital)} by {measured.full_engine}, the same model without its shortcuts."
+        f"{wording.about(gap.full_capital)} by {measured.full_engine}, the same model without its shortcuts{also}."
     )
     if "engines" in position.settings.model_fields_set:
         return position.led_by(position.settings.engines[0], [warning("shortcuts_matter", both)])
-    why = f"{both} The gap is over {LARGEST_GAP:.0%} and no engine was named, so the latter gives the headline."
+    cause = f"The gap is over {LARGEST_GAP:.0%}" if measured.matter else "The parameters ask for that link"
+    why = f"{both} {cause} and no engine was named, so the latter gives the headline."
     return position.led_by(measured.full_engine, [warning(HEADLINE_CHANGED, why)])
 
 
