@@ -91,6 +91,8 @@ class Run(Answer):
     def blocks(self) -> Iterator[Block]:
         yield describe_portfolio(self.portfolio)
         yield figures_table({result.engine: result for result in self.results})
+        if self.uncertainty is not None:
+            yield from self.uncertainty.blocks()
         if self.shortcuts is not None:
             yield from self.shortcuts.blocks()
 

@@ -138,7 +138,8 @@ TABLES = {
             Column(
                 "resamples",
                 "BLOB",
-                "The bootstrap's covariances as NumPy arrays, from which a run takes its intervals; null without them",
+                "The history and the bootstrap's covariances as NumPy arrays, from which a run takes its intervals; "
+                "null without them",
             ),
         ),
     ),
