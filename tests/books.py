@@ -157,6 +157,9 @@ def _params(sectors, features, stream):
         "factor_correlation": _correlations(sectors, rng),
         "migration": MIGRATION,
     }
+    for sector in params["sectors"].values():
+        sector["mean_default_rate"] = 0.02
+    params["model_choice"] = {"df": 60}
     economy = np.array([0.4, 0.8, 1.0, 1.8])
     params["states"] = [{"default_factor": float(x), "severity_factor": float(0.85 + 0.15 * x)} for x in economy]
     if "collateral" in features:

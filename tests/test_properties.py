@@ -17,6 +17,8 @@ MIGRATION = {
     "values": {"A": 1.0, "B": 0.93},
 }
 EVERYTHING = MIXED | COLLATERAL | {"states": [{"default_factor": 0.5}, {"default_factor": 1.5}], "migration": MIGRATION}
+EVERYTHING["sectors"] = {name: sector | {"mean_default_rate": 0.02} for name, sector in MIXED["sectors"].items()}
+EVERYTHING["model_choice"] = {"df": 40}
 OPTIONS = {"scenarios": 2000, "levels": [0.95, 0.999], "threads": 1}
 every_engine = pytest.mark.parametrize("engine", ENGINES)
 
