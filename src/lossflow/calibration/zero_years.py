@@ -20,6 +20,7 @@ overstates the mean rate and the variance.
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Literal
 
@@ -40,6 +41,8 @@ FIRST_DEVIATION = 0.3
 STEP = 1e-4
 STENCIL = STEP * np.array([[0, 0], [1, 0], [-1, 0], [0, 1], [0, -1]])
 SEARCH_OPTIONS = {"ftol": 1e-13, "gtol": 1e-6, "maxiter": 500}
+# A fit without one year serves only the intervals, and is repeated for every year.
+REFIT_OPTIONS = {"ftol": 1e-8, "gtol": 1e-2, "maxiter": 500}
 # A search that stops where the log-likelihood has a slope above this for each year has not found the maximum.
 LARGEST_FINAL_SLOPE = 1e-2
 
@@ -95,7 +98,7 @@ def fit_with_zero_years(
     # On orthogonal columns of one size, the search need not mind the drivers' units.
     orthonormal, triangle = np.linalg.qr(free_design / math.sqrt(years))
     sector = _Sector(rates, obligors, orthonormal * math.sqrt(years), offset)
-    best = sector.fitted(np.ones(years), start=triangle[:, 0] * special.ndtri(rates.mean()))
+    best = sector.fitted(np.ones(years), triangle[:, 0] * special.ndtri(rates.mean()), SEARCH_OPTIONS)
 
     estimates = np.tile(best, (len(uses), 1))
     if len(uses) > 1:
@@ -138,9 +141,9 @@ class _Sector:
     def threshold(self, coefficients: Floats) -> Floats:
         return self.offset + self.columns @ coefficients
 
-    def fitted(self, weights: Floats, start: Floats) -> Floats:
+    def fitted(self, weights: Floats, start: Floats, options: Mapping[str, float]) -> Floats:
         """The estimates from the years that have a weight, searched from the coefficients `start`."""
-        point = self._maximum(weights, np.append(start, math.log(FIRST_DEVIATION)))
+        point = self._maximum(weights, np.append(start, math.log(FIRST_DEVIATION)), options)
         coefficients = point[:-1]
         if self.obligors is None:
             return np.append(coefficients, self._matching_deviation(weights, self.threshold(coefficients)))
@@ -150,7 +153,10 @@ class _Sector:
         """The jackknife's: how much each year adds to each estimate, as years × estimates."""
         # Without its only year of defaults a sector has no fit, so that year's influence is unknown and counts as 0.
         without_year = np.array(
-            [self.fitted(kept, best[:-1]) if kept @ self.rates else best for kept in 1 - np.eye(len(self.rates))]
+            [
+                self.fitted(kept, best[:-1], REFIT_OPTIONS) if kept @ self.rates else best
+                for kept in 1 - np.eye(len(self.rates))
+            ]
         )
         return np.asarray(without_year.mean(axis=0) - without_year)
 
@@ -167,7 +173,7 @@ class _Sector:
         centre, higher, lower, wider, narrower = values
         return centre, (higher - lower) / (2 * STEP), (wider - narrower) / (2 * STEP)
 
-    def _maximum(self, weights: Floats, start: Floats) -> Floats:
+    def _maximum(self, weights: Floats, start: Floats, options: Mapping[str, float]) -> Floats:
         """Over points that are the coefficients, then ln s."""
         # Taking this off each year keeps the sum small, however large the cohorts are.
         at_start = self.by_year(self.threshold(start[:-1]), start[-1])[0]
@@ -178,7 +184,7 @@ class _Sector:
             return -float(weights @ (log_likelihood - at_start)), -gradient
 
         bounds = [*[(None, None)] * self.columns.shape[1], (math.log(LEAST_DEVIATION), math.log(HIGHEST_DEVIATION))]
-        fit = optimize.minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=SEARCH_OPTIONS)
+        fit = optimize.minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
         # The search also reports a failure when only rounding stops it, at the maximum.
         if not (fit.success or np.abs(fit.jac[:-1]).max() < LARGEST_FINAL_SLOPE * len(weights)):
             raise NumericalError("A macro regression's likelihood has no clear maximum. Use fewer drivers.")
