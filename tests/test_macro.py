@@ -4,14 +4,18 @@ A sector's default rate is Φ(intercept + slopes · drivers + residual). The res
 drivers and given an exact covariance, so least squares must return the generating values, up to rounding.
 """
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import book
+from helpers import book, codes, refusal
 from pytest import approx
 from scipy import special, stats
 
 import lossflow
+from lossflow.calibration.directions import adverse_direction
+from lossflow.models.core.parameters import MacroModel
 
 TRANSFORMS = {"Unemployment": "level", "House prices": "growth", "Interest rate": "change"}
 # The probit of each sector's default rate when the drivers are at their means.
@@ -77,8 +81,9 @@ def quarterly(levels):
 
 @pytest.fixture
 def estimate(write):
-    def from_rates(rates, levels=LEVELS, route="macro", bootstrap=0, **settings):
+    def from_rates(rates, levels=LEVELS, route="macro", bootstrap=0, adverse=(), **settings):
         macro = {"history_file": str(write("macro.csv", quarterly(levels))), "drivers": TRANSFORMS}
+        macro["adverse"] = dict(adverse)
         calibration = {"route": route, "macro": macro, "bootstrap": bootstrap, **settings}
         return lossflow.estimate(rates, config={"calibration": calibration})
 
@@ -191,3 +196,149 @@ def test_the_macro_model_passes_from_estimate_to_stress_in_a_parameter_file(cli,
     scenario = "--macro", write("scenario.csv", quarterly(SCENARIO)), "--macro-year", 2026
     found = cli("stress", write("book.csv", LOANS), "--params", "params.yaml", *scenario, "--json").json
     assert found["stressed"]["expected_loss"] == approx(expected_losses_in(2026).sum())
+
+
+# The relative change in LGD for a unit of each driver.
+LGD_SLOPES = np.array([0.04, -0.015, 0.0])
+
+
+def with_recoveries(rates):
+    return rates.assign(recovery=1 - 0.4 * (1 + (DRIVERS - DRIVERS.mean()) @ LGD_SLOPES))
+
+
+def lgd_multiplier_in(year):
+    return 1 + (SCENARIO_DRIVERS.loc[year] - DRIVERS.mean()) @ LGD_SLOPES
+
+
+@pytest.fixture
+def scenario(write):
+    return str(write("scenario.csv", quarterly(SCENARIO)))
+
+
+@pytest.fixture
+def linked(estimate):
+    return estimate(with_recoveries(synthetic_rates()), route="history", lgd_follows_defaults=True).parameters
+
+
+@pytest.mark.parametrize("engine", ["creditriskplus", "gaussian"])
+def test_a_scenario_moves_lgds_as_editing_the_file_does(linked, scenario, engine):
+    """The second loan's LGD meets the cap."""
+    assert list(linked.macro.collateral["all"].slopes.values()) == approx(LGD_SLOPES, abs=1e-10)
+    loans = LOANS.assign(lgd=[0.5, 0.9])
+    found = lossflow.stress(lossflow.load(loans, linked, scenarios=2000), macro_file=scenario, engine=engine)
+    assert found.macro.lgd_multipliers == approx({"all": lgd_multiplier_in(2027)})
+    edited = loans.assign(pd=expected_losses_in(2027) / (LOANS.ead * LOANS.lgd), lgd=[0.5 * lgd_multiplier_in(2027), 1])
+    again = lossflow.calc(edited, linked, engine, scenarios=2000)
+    assert found.macro.expected_loss_by_year["2027"] == approx(again.expected_loss)
+    assert (found.stressed.expected_loss, found.stressed.at(0.99).es) == approx(
+        (again.expected_loss, again.at(0.99).es)
+    )
+
+
+def test_lgds_move_by_type_and_sector_and_before_the_other_shocks(linked, scenario):
+    of_land = linked.changed(macro=linked.macro.changed(collateral={"Land": linked.macro.collateral["all"]}))
+    position = lossflow.load(LOANS.assign(collateral=["land", "ships"]), of_land)
+    losses = expected_losses_in(2026)
+    found = lossflow.stress(position, macro_file=scenario, macro_year=2026, lgd_multiplier=1.1)
+    assert found.stressed.expected_loss == approx(1.1 * losses @ [lgd_multiplier_in(2026), 1])
+    assert any("75% of the exposure" in note for note in found.readings)
+    spared = lossflow.stress(position, macro_file=scenario, macro_year=2026, sectors=["b"])
+    assert spared.stressed.expected_loss == approx(100 * 0.5 * 0.02 + losses[1])
+
+
+def test_without_the_setting_a_scenario_leaves_lgds_and_says_so(estimate, scenario):
+    position = lossflow.load(LOANS, estimate(with_recoveries(synthetic_rates()), route="history"))
+    found = lossflow.stress(position, macro_file=scenario)
+    assert found.stressed.expected_loss == approx(expected_losses_in(2027).sum())
+    assert "macro_leaves_lgd" in codes(found.warnings)
+
+
+def test_recoveries_of_too_few_years_get_no_regression(estimate):
+    rates = with_recoveries(synthetic_rates())
+    rates.loc[:2019, "recovery"] = np.nan
+    found = estimate(rates, lgd_follows_defaults=True)
+    assert found.parameters.macro.collateral == {}
+    assert "macro_severity_not_fitted" in codes(found.warnings)
+
+
+def test_a_stored_run_keeps_the_moved_lgds_and_replays(prefect_server, write, scenario):
+    macro = {"history_file": str(write("macro.csv", quarterly(LEVELS))), "drivers": TRANSFORMS}
+    config = {
+        "engines": ["creditriskplus-factors"],
+        "calibration": {"macro": macro, "bootstrap": 0, "lgd_follows_defaults": True},
+        "scenarios": [{"macro_file": scenario}],
+        "report": {"model_risk_df": []},
+    }
+    calibration = lossflow.calibrate(
+        write("rates.csv", with_recoveries(synthetic_rates()).reset_index()), config=config
+    )
+    assert "The relative change in a collateral type" in Path(calibration.report).read_text("utf-8")
+    [stress] = lossflow.run(LOANS, config=config).stress
+    assert stress.stressed.expected_loss == approx(expected_losses_in(2027).sum() * lgd_multiplier_in(2027))
+    Path(scenario).unlink()
+    assert lossflow.replay().identical
+
+
+def with_a_contrary_sector():
+    """Its probit moves against that of `a`."""
+    rates = synthetic_rates()
+    return rates.assign(contrary=special.ndtr(2 * INTERCEPTS[0] - special.ndtri(rates.a)))
+
+
+def wrong_sign_warnings(found):
+    return [note for note in found.warnings if note.code == "macro_slope_wrong_sign"]
+
+
+def test_a_wrong_sign_is_named_where_the_direction_is_known_or_set(estimate):
+    assert wrong_sign_warnings(estimate(synthetic_rates())) == []
+    unemployment, prices = wrong_sign_warnings(estimate(with_a_contrary_sector()))
+    assert "A rise in 'Unemployment'" in unemployment
+    assert "of 'contrary' (slope -0.1)." in unemployment
+    assert "A fall in 'House prices'" in prices
+    adverse = {"Unemployment": "either", "House prices": "either", "Interest rate": "rise"}
+    [rate] = wrong_sign_warnings(estimate(with_a_contrary_sector().drop(columns="b"), adverse=adverse))
+    assert "A rise in 'Interest rate'" in rate
+    assert "not among the drivers" in refusal(estimate, synthetic_rates(), adverse={"GDP": "fall"})
+
+
+@pytest.mark.parametrize(
+    ("name", "direction"),
+    [
+        ("unemployment_rate", "rise"),
+        ("Employment", "fall"),
+        ("Real GDP growth", "fall"),
+        ("Commercial Real Estate Price Index (Level)", "fall"),
+        ("Market Volatility Index", "rise"),
+        ("Stock market volatility", "either"),
+        ("Debt to GDP", "either"),
+        ("GDP deflator", "either"),
+        ("Prime rate", "either"),
+    ],
+)
+def test_only_a_plain_name_tells_a_direction(name, direction):
+    model = MacroModel(drivers={name: {"transform": "level", "mean": 0, "last_level": 0}}, sectors={}, last_year=2025)
+    assert adverse_direction(name, model) == direction
+
+
+@pytest.mark.parametrize("sectors", [["contrary"], ["a", "contrary"]])
+@pytest.mark.parametrize("adverse", [{}, dict.fromkeys(TRANSFORMS, "either")])
+def test_an_adverse_year_that_lowers_a_sectors_loss_is_named_with_the_size(estimate, scenario, sectors, adverse):
+    parameters = estimate(with_a_contrary_sector(), route="history", adverse=adverse).parameters
+    loans = book(np.full(len(sectors), 100.0), 0.02, sectors)
+    found = lossflow.stress(lossflow.load(loans, parameters), macro_file=scenario, macro_year=2027)
+    alone = lossflow.stress(lossflow.load(loans[-1:], parameters), macro_file=scenario, macro_year=2027)
+    [said] = [note for note in found.warnings if note.code == "adverse_scenario_lowers_loss"]
+    assert f"'contrary' by {1 - alone.stressed.expected_loss / 2:.1%}" in said
+    assert "'Unemployment'" in said
+
+
+def test_a_good_year_lowers_losses_without_a_warning(parameters, scenario):
+    found = lossflow.stress(lossflow.load(LOANS, parameters), macro_file=scenario, macro_year=2028)
+    assert found.stressed.expected_loss < found.base.expected_loss
+    assert "adverse_scenario_lowers_loss" not in codes(found.warnings)
+
+
+def test_a_lowered_loss_is_named_where_nothing_tells_a_good_year_from_a_bad_one(estimate, scenario):
+    found = estimate(with_a_contrary_sector()[["contrary"]], adverse=dict.fromkeys(TRANSFORMS, "either"))
+    stress = lossflow.stress(lossflow.load(book(1.0, 0.02, "contrary"), found), macro_file=scenario, macro_year=2027)
+    assert "adverse_scenario_lowers_loss" in codes(stress.warnings)

@@ -58,7 +58,7 @@ def lowered_loss_warnings(
     """One for each sector whose expected loss an adverse year lowers. The books differ by that year alone."""
     loss_before = before.by_sector(before.expected_loss * before.at_risk)
     loss_after = after.by_sector(after.expected_loss * before.at_risk)
-    is_adverse = loss_after.sum() > loss_before.sum() or _is_adverse(model, drivers)
+    verdict = _why_adverse(model, drivers, raises_the_loss=loss_after.sum() > loss_before.sum())
     responses = {name_key(name): response for name, response in model.sectors.items()}
     # Under `sector_conflict`, the edited loans may list the sectors in another order.
     stressed_losses = dict(zip(after.sectors, loss_after, strict=True))
@@ -71,24 +71,30 @@ def lowered_loss_warnings(
         wrong = [driver for driver in wrong_signs(slopes, model) if moves[driver] < 0]
         # Whatever the year is for others, it would not be a good one for this sector but for those slopes.
         is_due_to_signs = bool(wrong) and sum(moves.values()) < 0 <= sum(moves[x] for x in moves if x not in wrong)
-        if is_adverse or is_due_to_signs:
+        if verdict or is_due_to_signs:
             yield warning(
                 "adverse_scenario_lowers_loss",
-                f"The macro scenario's year {year} is adverse, yet it lowers the expected loss of '{name}' by "
-                f"{1 - stressed_loss / base_loss:.1%}, from {wording.about(base_loss)} to "
+                f"The macro scenario's year {year} {verdict or 'is adverse in part'}, yet it lowers the expected loss "
+                f"of '{name}' by {1 - stressed_loss / base_loss:.1%}, from {wording.about(base_loss)} to "
                 f"{wording.about(stressed_loss)}. {_cause(moves, wrong)}",
             )
 
 
-def _is_adverse(model: MacroModel, drivers: Mapping[str, float]) -> bool:
-    """Whether each driver of known direction is on its bad side, or most of the model's sectors have a bad year."""
+def _why_adverse(model: MacroModel, drivers: Mapping[str, float], *, raises_the_loss: bool) -> str | None:
+    """In words, what speaks for a bad year. None if nothing does, and the drivers' directions could have."""
     sides = [
         sign * (drivers[name] - driver.mean)
         for name, driver in model.drivers.items()
         if (sign := adverse_sign(name, model))
     ]
     is_bad_for = [sum(macro_moves(each.slopes, model, drivers).values()) > 0 for each in model.sectors.values()]
-    return min(sides, default=0) > 0 or 2 * sum(is_bad_for) > len(is_bad_for)
+    if sides and min(sides) > 0:
+        return "is adverse"
+    if raises_the_loss:
+        return "raises the book's expected loss"
+    if 2 * sum(is_bad_for) > len(is_bad_for):
+        return "is a bad one for most sectors"
+    return None if sides else "may be adverse, since no driver's direction is known"
 
 
 def _cause(moves: Mapping[str, float], wrong: list[str]) -> str:
