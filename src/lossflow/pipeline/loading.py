@@ -66,8 +66,6 @@ def open_store(workspace: Location | None, settings: Settings | None = None) -> 
 def calibration_notes(calibration: Document) -> Notes:
     """The readings and warnings of a stored calibration's estimates, with those that its release did not yet give."""
     stored = notes_from({**calibration["diagnostics"], "warnings": calibration["warnings"]})
-    if "parameters" not in calibration:
-        return stored
     stored_codes = {note.code for note in stored}
     today = review_warnings(_parameters_of(calibration), Diagnostics.from_dict(calibration["diagnostics"]))
     return (*stored, *(note for note in today if note.code not in stored_codes))
