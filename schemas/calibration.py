@@ -79,10 +79,14 @@ class CalibrationSettings(Strict):
     min_years: int = Field(5, ge=3, description="Fewest years of a series, and of overlap for a correlation")
     fallback: Literal["refuse", "pooled"] = Field("refuse", description="For a short, constant or all-zero series")
     shrinkage: Fraction | Literal["auto"] = Field(0.0, description="Weight that pulls correlations to their mean")
-    bootstrap: Annotated[int, Field(ge=0, le=20_000)] = Field(500, description="Resamples; 0 for no intervals")
-    block_years: Annotated[int, Field(ge=1)] | None = Field(None, description="Cube root of the years if unset")
+    bootstrap: Annotated[int, Field(ge=0, le=20_000)] = Field(
+        500, description="Resamples of returns and macro slopes; 0 for no intervals at all"
+    )
+    block_years: Annotated[int, Field(ge=1)] | None = Field(
+        None, description="Of the bootstrap; cube root of the years if unset"
+    )
     confidence: float = Field(0.9, gt=0, lt=1, description="Of the intervals")
-    seed: int = Field(1, ge=0, description="Of the bootstrap")
+    seed: int = Field(1, ge=0, description="Of the intervals")
     backtest_level: float = Field(0.95, gt=0.5, lt=1, description="The quantile that realised rates are held against")
     backtest_years: int = Field(10, ge=3, description="Years to fit on before the first test")
     severity_family: Literal["lognormal", "gamma", "beta"] = Field("lognormal", description="Of the collateral factors")

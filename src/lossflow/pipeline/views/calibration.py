@@ -102,10 +102,6 @@ class CalibrationView:
     lineage: Lineage
 
     @property
-    def has_intervals(self) -> bool:
-        return bool(plain(self.diagnostics.intervals))
-
-    @property
     def volatilities(self) -> dict[str, float | None]:
         return {name: sector.default_volatility for name, sector in self.parameters.sectors.items()}
 
