@@ -9,7 +9,7 @@ from lossflow.operations.deployments import prefect_yaml
 from lossflow.schemas.describe import commented_template
 from lossflow.workspace import Workspace, write_whole
 
-TEMPLATES = ("portfolio.csv", "history.csv", "parameters.yaml")
+TEMPLATES = ("portfolio.csv", "history.csv", "records.csv", "parameters.yaml")
 
 
 def initialise(workspace: Workspace) -> dict[Path, bool]:
