@@ -25,7 +25,6 @@ from rating_histories import (
 
 import lossflow
 from lossflow.analysis.generators import generator
-from lossflow.ingest.tables.records import paths, tally
 from lossflow.models.formulas.generators import generator_of, logarithm_of, matrix_of
 from lossflow.pipeline.cohorts import cohorts
 
@@ -108,13 +107,16 @@ def test_changes_in_any_order_give_what_each_obligor_does(seed):
 
 
 def test_large_inputs_take_other_roads_to_the_same_counts(monkeypatch):
-    monkeypatch.setattr(tally, "STEPS_WORTH_COMPILING", 0)
-    monkeypatch.setattr(paths, "KEY_BITS", 0)
+    monkeypatch.setattr("lossflow.ingest.tables.records.ROWS_WORTH_COMPILING", 0)
     monkeypatch.setattr("lossflow.calibration.rating_moves.TIMES_AT_ONCE", 7)
     records = random_changes(7)
     found = cohorts(records.sample(frac=1, random_state=0), method="aalen-johansen")
     assert counts_of(found) == brute_cohorts(records, year_ends())[0]
     assert found.matrix().to_numpy()[:3] == approx(brute_aalen_johansen(records, year_ends()))
+    # More ids than the first hash table holds, and an obligor with many rows.
+    large = pd.concat([random_changes(8, obligors=700), snapshots_of(records, MONTH_ENDS).query("obligor_id == 'o0'")])
+    large = large.drop_duplicates(["obligor_id", "date"]).sample(frac=1, random_state=0)
+    assert counts_of(cohorts(large, form="changes")) == brute_cohorts(large, year_ends())[0]
 
 
 @pytest.mark.parametrize("seed", range(2))

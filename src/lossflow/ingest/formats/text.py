@@ -189,7 +189,7 @@ def _read_regular(content: bytes, separator: str, bounds: Bounds) -> pd.DataFram
     except csv.Error:
         return None
     bounds.check(1, width)
-    lines = content.count(b"\n") + (not content.endswith(b"\n"))
+    lines = _line_breaks(content) + (not content.endswith(b"\n"))
     if not width or lines * width > bounds.cells:
         return None
     names = [str(index) for index in range(width)]
@@ -198,7 +198,8 @@ def _read_regular(content: bytes, separator: str, bounds: Bounds) -> pd.DataFram
             pa.BufferReader(content),
             arrow_csv.ReadOptions(column_names=names, block_size=2**22),
             arrow_csv.ParseOptions(delimiter=separator, ignore_empty_lines=False),
-            arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string())),
+            # The content has been decoded once already.
+            arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string()), check_utf8=False),
         )
     except pa.ArrowInvalid:
         return None
@@ -207,6 +208,13 @@ def _read_regular(content: bytes, separator: str, bounds: Bounds) -> pd.DataFram
         return None
     cells = table.to_pandas(types_mapper={pa.large_string(): TEXT}.get)
     return cells.set_axis(pd.RangeIndex(1, lines + 1)).set_axis(range(1, width + 1), axis=1)
+
+
+def _line_breaks(content: bytes) -> int:
+    """NumPy counts several times as fast as `bytes.count`, on pieces that fit the cache."""
+    text = np.frombuffer(content, np.uint8)
+    pieces = (text[start : start + 4 * SAMPLE_BYTES] for start in range(0, len(text), 4 * SAMPLE_BYTES))
+    return sum(int(np.count_nonzero(piece == ord("\n"))) for piece in pieces)
 
 
 def _read_any(content: bytes, separator: str, area: CellRange, bounds: Bounds) -> pd.DataFrame:

@@ -6,3 +6,5 @@ Read in this order: `columns`, `stack`, `obligors`, `labels`, `times`, `paths`, 
 """
 
 SETTING = "history.records"
+# With fewer rows, NumPy and plain Python are done before numba has loaded.
+ROWS_WORTH_COMPILING = 200_000

@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from lossflow.ingest.tables import records
 from lossflow.ingest.tables.contents import quoted
 from lossflow.ingest.tables.records import SETTING
 from lossflow.ingest.tables.records.labels import read_states
@@ -17,9 +18,6 @@ from lossflow.ingest.tables.records.times import NEVER, read_times
 from lossflow.models.core.arrays import Bools, Floats
 from lossflow.schemas.inputs import HistorySettings, Limits
 from lossflow.schemas.records import FIRST_RATING, OUT, Clock, Codes, Paths, starts_of_runs, values_before
-
-# The columns of a row are sorted as one number, which has so many bits besides its sign.
-KEY_BITS = 63
 
 
 class Rows(NamedTuple):
@@ -37,20 +35,12 @@ class Rows(NamedTuple):
         return Rows(*map(np.concatenate, zip(self, *others, strict=True)))
 
     def in_order(self) -> Rows:
-        widths = [int(column.max(initial=0)).bit_length() for column in self]
-        if sum(widths) > KEY_BITS:
-            order = np.lexsort(self[::-1])
-            return Rows(*(column[order] for column in self))
-        key = self.owner.astype(np.int64)
-        for column, width in zip(self[1:], widths[1:], strict=True):
-            key <<= width
-            key |= column
-        key.sort()
-        columns = []
-        for column, width in zip(self[::-1], widths[::-1], strict=True):
-            columns.append(key.astype(column.dtype) & ((1 << width) - 1))
-            key >>= width
-        return Rows(*columns[::-1])
+        if len(self.owner) >= records.ROWS_WORTH_COMPILING:
+            from lossflow.ingest.tables.records.kernels import sort_rows
+
+            return Rows(*sort_rows(*self))
+        order = np.lexsort(self[::-1])
+        return Rows(*(column[order] for column in self))
 
     def ends_of_days(self) -> Bools:
         """Of sorted rows: whether each is its owner's last at its time."""

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from lossflow.errors import InputError, Problem
 from lossflow.frames import TEXT
 from lossflow.ingest.formats.table import as_text
+from lossflow.ingest.tables import records
 from lossflow.ingest.tables.records.columns import Part
 from lossflow.models.core.arrays import Bools, Ints
 from lossflow.notes import Note, reading, warning
@@ -82,10 +83,7 @@ class Stack:
                 text = (part.day or "") if name == "date" else ""
                 column = pa.repeat(pa.scalar(text, pa.large_string()), len(part.table.cells))
             chunks += column.chunks if isinstance(column, pa.ChunkedArray) else [column]
-        # The chunks of the result share one dictionary.
-        encoded = pa.chunked_array(chunks).dictionary_encode().chunks
-        codes = np.concatenate([chunk.indices.to_numpy() for chunk in encoded])
-        return Coded(codes, encoded[-1].dictionary.to_pandas(types_mapper={pa.large_string(): TEXT}.get))
+        return _encoded(pa.concat_arrays(chunks))
 
     def note(self, code: str, message: str) -> None:
         self.notes.append(reading(code, message).prefixed(self.name))
@@ -116,11 +114,24 @@ class Stack:
             raise InputError(self.problems)
 
 
+def _encoded(column: pa.Array) -> Coded:
+    numbered = None
+    if len(column) >= records.ROWS_WORTH_COMPILING:
+        from lossflow.ingest.tables.records.kernels import number_texts
+
+        numbered = number_texts(column)
+    if numbered is None:
+        encoded = column.dictionary_encode()
+        numbered = encoded.indices.to_numpy().copy(), encoded.dictionary
+    codes, texts = numbered
+    return Coded(codes, texts.to_pandas(types_mapper={pa.large_string(): TEXT}.get))
+
+
 def _texts(cells: pd.Series) -> pd.Series:
     """Times of day go first, or each of a million rows could be a text of its own."""
     if pd.api.types.is_datetime64_any_dtype(cells.dtype):
         cells = cells.dt.tz_localize(None).dt.normalize()
-    return as_text(cells)
+    return as_text(cells).fillna("")
 
 
 def counted(count: int, noun: str) -> str:

@@ -8,11 +8,10 @@ from functools import cache
 
 import numpy as np
 
+from lossflow.ingest.tables import records
 from lossflow.models.core.arrays import Bools, Ints
 from lossflow.schemas.records import FIRST_RATING, OUT, Codes, Paths, Years
 
-# Below so many steps, Python is done before numba has loaded.
-STEPS_WORTH_COMPILING = 200_000
 SURVIVED = 0
 DEFAULTED = 1
 WITHDRAWN = 2
@@ -48,7 +47,7 @@ def tally(paths: Paths, years: Years, is_wanted: Bools, *, first_day_counts: boo
     starts = np.append(np.flatnonzero(paths.is_first), len(paths.when))
     is_first_day = np.isin(paths.clock.times, years.bounds + 1) & first_day_counts
     steps = len(paths.when) + len(starts) * len(years.names)
-    follow = _follow if steps < STEPS_WORTH_COMPILING else _compiled_follow()
+    follow = _follow if steps < records.ROWS_WORTH_COMPILING else _compiled_follow()
     follow(
         starts,
         paths.when,

@@ -41,7 +41,9 @@ class Times(NamedTuple):
 
 def read_times(stack: Stack, settings: HistorySettings) -> Times:
     columns = {name: _without_hours(stack.coded(name)) for name in TIME_COLUMNS if name == "date" or stack.has(name)}
-    blanks = {name: {""} if name == "date" else {*filter(_NO_DATE.fullmatch, x.texts)} for name, x in columns.items()}
+    blanks = {
+        name: {""} if name == "date" else {*filter(_NO_DATE.fullmatch, x.texts.tolist())} for name, x in columns.items()
+    }
     texts = list(
         dict.fromkeys(text for name, x in columns.items() for text in x.texts.tolist() if text not in blanks[name])
     )
