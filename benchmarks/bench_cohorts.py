@@ -12,13 +12,13 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import compute, csv
 
-from lossflow.pipeline.cohorts import cohorts
+from lossflow import cohorts
 
 LABELS = ["AAA", "AA", "A", "BBB", "BB", "B", "CCC", "D", "NR"]
 SHARES = [0.03, 0.08, 0.17, 0.25, 0.2, 0.13, 0.05, 0.02, 0.07]
 RECORDS_AN_OBLIGOR = 8
 MONTHS = 120
-REPEATS = 2
+WARM_UP = 300_000
 
 
 def table_of(obligor, day, label, order):
@@ -49,17 +49,18 @@ CASES = {"changes": changes, "shuffled": lambda count, rng: changes(count, rng, 
 
 
 def times(work):
-    """The best CPU time, of all threads, and the best wall time."""
-    spent = []
-    for _ in range(REPEATS):
-        start = np.array([time.process_time(), time.perf_counter()])
-        work()
-        spent.append([time.process_time(), time.perf_counter()] - start)
-    return np.min(spent, axis=0)
+    """The CPU time of all threads, and the wall time."""
+    start = np.array([time.process_time(), time.perf_counter()])
+    work()
+    return [time.process_time(), time.perf_counter()] - start
 
 
 def main():
     count = int(float(sys.argv[1])) if len(sys.argv) > 1 else 10_000_000
+    with tempfile.TemporaryDirectory() as folder:
+        # Loads the compiled loops, as importing pandas loads its own.
+        csv.write_csv(changes(WARM_UP, np.random.default_rng(0)), Path(folder, "small.csv"))
+        cohorts(Path(folder, "small.csv"), config={})
     header(f"{count:,} records", "Method", "pandas, CPU s", "lossflow, CPU s", "Ratio", "Ratio of wall times")
     for case in sys.argv[2:] or CASES:
         with tempfile.TemporaryDirectory() as folder:
@@ -68,7 +69,7 @@ def main():
             with path.open("wb") as file:
                 file.write(b"obligor_id,sector,date,rating\n")
                 csv.write_csv(CASES[case](count, np.random.default_rng(0)), file, options)
-            peer = times(lambda path=path: pd.read_csv(path))
+            peer = np.median([times(lambda path=path: pd.read_csv(path)) for _ in range(3)], axis=0)
             for method in ("cohort", "duration", "aalen-johansen"):
                 own = times(lambda path=path, method=method: cohorts(path, method=method, config={}))
                 row(case, method, f"{peer[0]:.2f}", f"{own[0]:.2f}", *(f"{ratio:.1f}" for ratio in own / peer))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import date
 from functools import cached_property
@@ -52,6 +53,8 @@ FIRST_RATING = 2
 # The share of an obligor that a withdrawal leaves in its cohort.
 WITHDRAWAL_WEIGHTS = {"stay": 1.0, "half": 0.5, "leave": 0.0}
 DAYS_A_YEAR = 365.25
+# NumPy copies codes to 64 bits before it uses them. In pieces of this length the copy stays in the cache.
+PIECE = 2**17
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +94,10 @@ class Paths:
         return starts_of_runs(self.obligor)
 
     @cached_property
+    def rows_by_time(self) -> Ints:
+        return occurrences(self.when, len(self.clock.times))
+
+    @cached_property
     def before(self) -> Codes:
         """The state that each replaces."""
         return values_before(self.state, self.is_first)
@@ -123,3 +130,23 @@ def starts_of_runs(values: Codes) -> Bools:
 def values_before(values: Codes, is_first: Bools) -> Codes:
     """The value before each in its run, and 0 for a run's first."""
     return np.roll(values, 1) * ~is_first
+
+
+def in_pieces(size: int, length: int = PIECE) -> Iterator[slice]:
+    return (slice(start, start + length) for start in range(0, size, length))
+
+
+def looked_up(values: NDArray[Any], codes: Codes) -> NDArray[Any]:
+    """`values[codes]`."""
+    found = np.empty(len(codes), dtype=values.dtype)
+    for piece in in_pieces(len(codes)):
+        found[piece] = values.take(codes[piece])
+    return found
+
+
+def occurrences(codes: Codes, size: int) -> Ints:
+    """How often each code below `size` occurs."""
+    counts = np.zeros(size, dtype=np.int64)
+    for piece in in_pieces(len(codes), max(PIECE, size)):
+        counts += np.bincount(codes[piece], minlength=size)
+    return counts

@@ -24,9 +24,8 @@ from rating_histories import (
 )
 
 import lossflow
-from lossflow.analysis.generators import generator
+from lossflow import cohorts, generator
 from lossflow.models.formulas.generators import generator_of, logarithm_of, matrix_of
-from lossflow.pipeline.cohorts import cohorts
 
 MONTH_ENDS = [day.date() for day in pd.date_range("2014-12-31", LAST_DAY, freq="ME")]
 

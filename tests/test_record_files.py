@@ -9,7 +9,7 @@ from pytest import approx
 from rating_histories import counts_of, snapshots_of, steady_book
 
 import lossflow
-from lossflow.pipeline.cohorts import cohorts
+from lossflow import cohorts
 
 HEAD = "obligor_id,sector,date,rating\n"
 # Four obligors at the start of 2020, of which one defaults.

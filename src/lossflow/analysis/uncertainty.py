@@ -105,7 +105,9 @@ class Uncertainty(Answer):
             METHODS[self.method],
         ]
         if self.headline:
-            sentences.append(f"Those of {self.headline.engine} are approximate: they are {self.engine}'s, scaled to its tail.")
+            sentences.append(
+                f"Those of {self.headline.engine} are approximate: they are {self.engine}'s, scaled to its tail."
+            )
         if self.levels[0].predictive_var is not None:
             sentences.append("The plug-in VaR takes the estimates as true; the predictive VaR allows for their errors.")
         return " ".join(sentences)

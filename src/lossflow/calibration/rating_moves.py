@@ -10,11 +10,23 @@ import numpy as np
 
 from lossflow.models.core.arrays import Bools, Floats, Ints
 from lossflow.models.formulas.generators import matrix_of, with_rows_summing_to_zero
-from lossflow.schemas.records import FIRST_RATING, Paths, Years
+from lossflow.schemas.records import (
+    FIRST_RATING,
+    PIECE,
+    Codes,
+    Paths,
+    Years,
+    in_pieces,
+    looked_up,
+    occurrences,
+    values_before,
+)
 
 Method = Literal["cohort", "duration", "aalen-johansen"]
 # The factors of Aalen and Johansen's product are made so many at a time, which bounds the memory.
 TIMES_AT_ONCE = 1024
+# Moves are counted in a table of all times and pairs of states if that has at most so many cells for each move.
+DENSE_CELLS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,9 +54,9 @@ class Exposure:
 
     holders: Ints
     years_held: Floats
-    when: Ints
-    origin: Ints
-    target: Ints
+    when: Codes
+    origin: Codes
+    target: Codes
 
 
 def cohort_matrix(moves: Ints, exits: Ints, exit_weight: float) -> MatrixEstimate:
@@ -61,7 +73,7 @@ def duration_matrix(exposure: Exposure) -> MatrixEstimate:
     """P = exp(Q), where qᵢⱼ = moves from i to j / years spent in i. Time before a withdrawal counts."""
     years_held = exposure.years_held.sum(axis=0)
     states = len(years_held)
-    moves = np.bincount(exposure.origin * states + exposure.target, minlength=states**2).reshape(states, states)
+    moves = occurrences(exposure.origin.astype(np.int16) * states + exposure.target, states**2).reshape(states, states)
     generator = with_rows_summing_to_zero(moves / np.where(years_held > 0, years_held, 1)[:, None])
     return MatrixEstimate(matrix_of(generator), years_held, generator)
 
@@ -72,8 +84,7 @@ def aalen_johansen_matrix(exposure: Exposure, year_of_time: Ints) -> MatrixEstim
     The years' rows are averaged, each with the time spent in its rating in that year.
     """
     states = exposure.holders.shape[1]
-    cells = (exposure.when * states + exposure.origin) * states + exposure.target
-    cells, moves = np.unique(cells, return_counts=True)
+    cells, moves = _counted((exposure.when.astype(np.int64) * states + exposure.origin) * states + exposure.target)
     when, origin, target = np.unravel_index(cells, (len(year_of_time), states, states))
     increments = moves / exposure.holders[when - 1, origin]
     weighted = np.zeros((states, states))
@@ -91,6 +102,14 @@ def aalen_johansen_matrix(exposure: Exposure, year_of_time: Ints) -> MatrixEstim
     return MatrixEstimate(np.clip(_shares(weighted, at_risk), 0, 1), at_risk)
 
 
+def _counted(cells: Ints) -> tuple[Ints, Ints]:
+    """The distinct cells and how often each occurs, without a sort where they lie close together."""
+    if cells.max(initial=0) > DENSE_CELLS * len(cells):
+        return np.unique(cells, return_counts=True)
+    counts = np.bincount(cells)
+    return np.flatnonzero(counts), counts[counts > 0]
+
+
 def _shares(amounts: Floats, totals: Floats) -> Floats:
     return np.asarray(np.divide(amounts, totals[:, None], out=np.eye(len(totals)), where=totals[:, None] > 0))
 
@@ -99,11 +118,13 @@ def exposure_of(paths: Paths, years: Years, is_wanted: Bools) -> Exposure:
     """An obligor is at risk while it is rated, performing, and in a sector that `is_wanted`."""
     clock = paths.clock
     width = paths.default + 1
-    held = paths.state * is_wanted.take(paths.sector)
-    held_before = np.roll(held, 1) * ~paths.is_first
-    cell = paths.when.astype(np.int64) * width
-    size = len(clock.times) * width
-    change = np.bincount(cell + held, minlength=size) - np.bincount(cell + held_before, minlength=size)
+    held = paths.state if is_wanted[1:].all() else paths.state * looked_up(is_wanted, paths.sector)
+    held_before = values_before(held, paths.is_first)
+    change = np.zeros(len(clock.times) * width, dtype=np.int64)
+    for piece in in_pieces(len(held), max(PIECE, len(change))):
+        cell = paths.when[piece].astype(np.int64) * width
+        change += np.bincount(cell + held[piece], minlength=len(change))
+        change -= np.bincount(cell + held_before[piece], minlength=len(change))
     holders = np.cumsum(change.reshape(-1, width), axis=0)[:, FIRST_RATING:]
     holders[:, -1] = 0
 
@@ -117,12 +138,8 @@ def exposure_of(paths: Paths, years: Years, is_wanted: Bools) -> Exposure:
     # Both −1 and the number of years fall on the entry that is appended.
     is_counted = np.append(years.counted, False)[years.places(clock)]
     was_at_risk = (held_before >= FIRST_RATING) & (held_before < paths.default)
-    is_move = was_at_risk & (paths.state >= FIRST_RATING) & (paths.state != held_before) & is_counted.take(paths.when)
+    is_move = was_at_risk & (paths.state >= FIRST_RATING) & (paths.state != held_before)
+    is_move &= looked_up(is_counted, paths.when)
     moves = np.flatnonzero(is_move)
-    return Exposure(
-        holders=holders,
-        years_held=years_held,
-        when=paths.when.take(moves).astype(np.int64),
-        origin=held_before.take(moves).astype(np.int64) - FIRST_RATING,
-        target=paths.state.take(moves).astype(np.int64) - FIRST_RATING,
-    )
+    origin = held_before.take(moves) - FIRST_RATING
+    return Exposure(holders, years_held, paths.when.take(moves), origin, paths.state.take(moves) - FIRST_RATING)

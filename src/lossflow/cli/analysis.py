@@ -103,10 +103,8 @@ def estimate(
     """The estimates that `calibrate` would store."""
     import yaml
 
-    from lossflow.pipeline import cohorts
-
     overrides = store_overrides(history, from_store, portfolio)
-    found = cohorts.estimate([] if overrides else history or [], config=config, overrides=overrides)
+    found = lossflow.estimate([] if overrides else history or [], config=config, overrides=overrides)
     if out:
         document = found.parameters.to_dict() | ({"notes": found.to_dict()["notes"]} if found.notes else {})
         if out.suffix == ".json":

@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
+import lossflow
 from lossflow.cli.analysis import write_output
 from lossflow.cli.app import command
 from lossflow.cli.pipeline import FromStore, Portfolios
 from lossflow.errors import InputError
 
 if TYPE_CHECKING:
-    from lossflow.analysis.cohorts import Cohorts
-    from lossflow.analysis.generators import Generator
+    from lossflow import Cohorts, Generator
 
 
 def _set(**settings: object) -> dict[str, object]:
@@ -82,6 +82,4 @@ def generator(
     ] = "diagonal",
 ) -> "Generator":
     """The generator of a transition matrix: its rates of moving in continuous time."""
-    from lossflow.analysis import generators
-
-    return generators.generator(matrix, repair=repair, config=config)
+    return lossflow.generator(matrix, repair=repair, config=config)

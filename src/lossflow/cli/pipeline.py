@@ -62,9 +62,12 @@ def demo() -> "Run":
 
 
 @command()
-def calibrate(config: Path | None, history: History = None) -> "Calibration":
-    """History to a stored, versioned calibration."""
-    return lossflow.calibrate(history or [], config=config, trigger=TRIGGER)
+def calibrate(
+    config: Path | None, history: History = None, from_store: FromStore = False, portfolio: Portfolios = None
+) -> "Calibration":
+    """History, records or snapshots to a stored, versioned calibration."""
+    overrides = store_overrides(history, from_store, portfolio)
+    return lossflow.calibrate([] if overrides else history or [], config=config, overrides=overrides, trigger=TRIGGER)
 
 
 @command()

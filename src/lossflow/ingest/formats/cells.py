@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import date, datetime, time
 from typing import Any, Self
@@ -105,9 +106,14 @@ def as_text(column: pd.Series) -> pd.Series:
 
 def all_bytes(text: pd.Series) -> bytes:
     """A text column's UTF-8 in one piece, to rule things out for all its cells at once. A slice has its whole's."""
+    return b"".join(pieces_of_bytes(text))
+
+
+def pieces_of_bytes(text: pd.Series) -> Iterator[bytes]:
+    """The same in Arrow's chunks, of which each fits the cache and none parts a cell."""
     array = pa.array(text)
     chunks = array.chunks if isinstance(array, pa.ChunkedArray) else [array]
-    return b"".join(chunk.buffers()[-1] or b"" for chunk in chunks)
+    return (bytes(chunk.buffers()[-1] or b"") for chunk in chunks)
 
 
 def cell_text(value: Any) -> str:

@@ -13,7 +13,7 @@ import pandas as pd
 from lossflow import notes
 from lossflow.errors import Problem
 from lossflow.frames import TEXT
-from lossflow.ingest.formats.cells import all_bytes
+from lossflow.ingest.formats.cells import pieces_of_bytes
 from lossflow.ingest.formats.headers import header_key
 from lossflow.ingest.formats.ranges import CellRange
 from lossflow.models.core.wording import first_few
@@ -74,8 +74,7 @@ def trimmed(column: pd.Series) -> pd.Series:
     if column.dtype != object and not pd.api.types.is_string_dtype(column.dtype):
         return column
     text = column.astype(TEXT).fillna("")
-    content = all_bytes(text)
-    if content.isascii() and not any(byte in content for byte in _TO_TRIM):
+    if all(piece.isascii() and not any(byte in piece for byte in _TO_TRIM) for piece in pieces_of_bytes(text)):
         return text
     text = text.str.strip()
     if text.str.contains("\xa0", regex=False).any():
@@ -96,6 +95,8 @@ def filled(cells: pd.DataFrame) -> np.ndarray:
 
 
 def without_blank_rows(cells: pd.DataFrame) -> pd.DataFrame:
+    if len(cells.columns) and is_filled(cells.iloc[:, 0]).all():
+        return cells
     used = filled(cells).any(axis=1)
     return cells if used.all() else cells[used]
 

@@ -17,7 +17,14 @@ from lossflow.ingest.formats.packing import ZIP, Chunks, in_chunks, open_zip, un
 from lossflow.ingest.formats.ranges import wanted_range
 from lossflow.ingest.formats.sheet import Sheet, Workbook
 from lossflow.ingest.formats.spreadsheetml import read_spreadsheetml
-from lossflow.ingest.formats.text import SHORTEST_ROW_BYTES, check_length, glimpse, not_a_table, read_text
+from lossflow.ingest.formats.text import (
+    SHORTEST_ROW_BYTES,
+    check_length,
+    glimpse,
+    may_be_too_long,
+    not_a_table,
+    read_text,
+)
 from lossflow.ingest.formats.web_pages import read_page
 from lossflow.ingest.formats.workbooks import read_sheet
 from lossflow.ingest.formats.xls import XLS, read_xls
@@ -53,7 +60,7 @@ def read_content(
     if not _MARKUP.match(start):
         if packed:
             content = b"".join(check_length(chunks(), reading, area, bounds))
-        elif len(content) > SHORTEST_ROW_BYTES * bounds.rows:
+        elif len(content) > SHORTEST_ROW_BYTES * bounds.rows and may_be_too_long(content, bounds):
             check_length(chunks(), reading, area, bounds)
         return read_text(content, reading, area, bounds)
     if (workbook := _xml_workbook(start, chunks, bounds)) is not None:

@@ -20,7 +20,7 @@ import pyarrow.csv as arrow_csv
 from lossflow import notes
 from lossflow.errors import InputError
 from lossflow.frames import TEXT
-from lossflow.ingest.formats.bounds import Bounds
+from lossflow.ingest.formats.bounds import LONGEST_LINE, Bounds
 from lossflow.ingest.formats.grid import Grid
 from lossflow.ingest.formats.ranges import OPEN, CellRange
 from lossflow.notes import Note
@@ -90,6 +90,14 @@ def as_utf8(content: bytes, encoding: str | None, name: str, readings: list[Note
 WINDOWS_1252 = {0xDC00 + code: bytes([code]).decode("cp1252", "ignore") or chr(code) for code in range(128, 256)}
 
 
+def may_be_too_long(content: bytes, bounds: Bounds) -> bool:
+    """Whether `check_length` could refuse it. This takes no copy of the text."""
+    lines = _count_of(content, b"\n") + _count_of(content, b"\r")
+    step = LONGEST_LINE // 2
+    is_unbroken = any(content.find(b"\n", start, start + step) < 0 for start in range(0, len(content) - step, step))
+    return lines > bounds.rows or is_unbroken or len(content) > bounds.text_bytes
+
+
 def check_length(chunks: Iterator[bytes], reading: Reading, area: CellRange, bounds: Bounds) -> list[bytes]:
     """Gather the chunks of a text, and refuse it as soon as it has too many rows."""
     gathered: list[bytes] = []
@@ -104,7 +112,7 @@ def check_length(chunks: Iterator[bytes], reading: Reading, area: CellRange, bou
         unbroken = 0 if b"\n" in chunk or b"\r" in chunk else unbroken + len(chunk)
         bounds.check_line(unbroken)
         if size > SHORTEST_ROW_BYTES * bounds.rows:
-            lines += sum(max(part.count(b"\n"), part.count(b"\r")) for part in gathered[counted:])
+            lines += sum(max(_count_of(part, b"\n"), _count_of(part, b"\r")) for part in gathered[counted:])
             counted = len(gathered)
         # Lines may be blank, inside a cell, or outside the range. Counting rows is slower, so it is done seldom.
         if lines > lines_to_check_at:
@@ -189,7 +197,7 @@ def _read_regular(content: bytes, separator: str, bounds: Bounds) -> pd.DataFram
     except csv.Error:
         return None
     bounds.check(1, width)
-    lines = _line_breaks(content) + (not content.endswith(b"\n"))
+    lines = _count_of(content, b"\n") + (not content.endswith(b"\n"))
     if not width or lines * width > bounds.cells:
         return None
     names = [str(index) for index in range(width)]
@@ -210,11 +218,13 @@ def _read_regular(content: bytes, separator: str, bounds: Bounds) -> pd.DataFram
     return cells.set_axis(pd.RangeIndex(1, lines + 1)).set_axis(range(1, width + 1), axis=1)
 
 
-def _line_breaks(content: bytes) -> int:
+def _count_of(content: bytes, character: bytes) -> int:
     """NumPy counts several times as fast as `bytes.count`, on pieces that fit the cache."""
+    if character not in content:
+        return 0
     text = np.frombuffer(content, np.uint8)
     pieces = (text[start : start + 4 * SAMPLE_BYTES] for start in range(0, len(text), 4 * SAMPLE_BYTES))
-    return sum(int(np.count_nonzero(piece == ord("\n"))) for piece in pieces)
+    return sum(int(np.count_nonzero(piece == ord(character))) for piece in pieces)
 
 
 def _read_any(content: bytes, separator: str, area: CellRange, bounds: Bounds) -> pd.DataFrame:

@@ -79,7 +79,7 @@ def _question_pauses(stack: Stack, traced: Traced, years: Years) -> None:
     """A stray date, or a missing file, would add years in which nobody seems to default."""
     paths = traced.paths
     clock = paths.clock
-    per_time = np.bincount(paths.when, minlength=len(clock.times))
+    per_time = paths.rows_by_time.copy()
     place = years.places(clock)
     per_year = np.bincount(place + 1, per_time, len(years.names) + 2)[1:-1]
     silent = [str(name) for name in years.names[per_year == 0]]

@@ -121,7 +121,9 @@ def _defaults_apart(stack: Stack, rows: Rows, default_day: Codes | None, default
     """
     only_defaults = np.logical_and.reduceat((rows.state == default) | (rows.when == NEVER), stack.starts)
     is_sighting = ~stack.rows_of(only_defaults.tolist())
-    day = np.where(is_sighting, NEVER, rows.when) if only_defaults.any() else np.full_like(rows.when, NEVER)
+    day = (
+        np.where(is_sighting, NEVER, rows.when) if only_defaults.any() else np.broadcast_to(np.int32(NEVER), len(stack))
+    )
     if default_day is not None:
         is_dated = default_day != NEVER
         day = np.where(is_dated, default_day, day)

@@ -15,7 +15,7 @@ from lossflow.ingest.tables.records.columns import date_in_name
 from lossflow.ingest.tables.records.stack import Stack, counted
 from lossflow.models.core.arrays import Bools, Ints
 from lossflow.schemas.inputs import RecordSettings
-from lossflow.schemas.records import OUT, Paths
+from lossflow.schemas.records import OUT, Codes, Paths, looked_up
 
 Form = Literal["changes", "snapshots"]
 MEANINGS = {
@@ -39,19 +39,17 @@ FEW_OBLIGORS = 20
 
 def snapshot_places(paths: Paths) -> Ints:
     """The places in the clock of the times that have a row."""
-    has_row = np.zeros(len(paths.clock.times), dtype=bool)
-    has_row[paths.when] = True
-    return np.flatnonzero(has_row)
+    return np.flatnonzero(paths.rows_by_time)
 
 
-def _next_places(paths: Paths, observed: Ints) -> np.ndarray:
+def _next_places(paths: Paths, observed: Ints) -> Codes:
     """For each row, the place of the next time that has rows; −1 after the last."""
     following = np.full(len(paths.clock.times), -1, dtype=paths.when.dtype)
     following[observed[:-1]] = observed[1:]
-    return following.take(paths.when)
+    return looked_up(following, paths.when)
 
 
-def _goes_on(paths: Paths, next_place: np.ndarray) -> Bools:
+def _goes_on(paths: Paths, next_place: Codes) -> Bools:
     """Whether each row's obligor has a row at the next time too."""
     return np.asarray(np.roll(~paths.is_first, -1) & (np.roll(paths.when, -1) == next_place))
 
@@ -106,9 +104,9 @@ def _refuse_versions(stack: Stack) -> None:
     stack.refuse_if_faulty()
 
 
-def _question_absences(stack: Stack, paths: Paths, last_seen: Ints, absent_at: np.ndarray, observed: Ints) -> None:
+def _question_absences(stack: Stack, paths: Paths, last_seen: Ints, absent_at: Codes, observed: Ints) -> None:
     size = len(paths.clock.times)
-    held_before = np.bincount(paths.when, minlength=size)[observed[:-1]]
+    held_before = paths.rows_by_time[observed[:-1]]
     comes_back = ~np.roll(paths.is_first, -1)[last_seen]
     absent = np.bincount(absent_at, minlength=size)[observed[1:]]
     returning = np.bincount(absent_at[comes_back], minlength=size)[observed[1:]]

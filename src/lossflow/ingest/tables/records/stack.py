@@ -19,7 +19,7 @@ from lossflow.ingest.tables import records
 from lossflow.ingest.tables.records.columns import Part
 from lossflow.models.core.arrays import Bools, Ints
 from lossflow.notes import Note, reading, warning
-from lossflow.schemas.records import Codes
+from lossflow.schemas.records import Codes, looked_up
 
 # A fault may be in millions of rows. So many are named, and the message gives their number.
 ROWS_NAMED = 200
@@ -33,7 +33,7 @@ class Coded(NamedTuple):
 
     def each(self, values: Sequence[Any] | NDArray[Any], dtype: type) -> NDArray[Any]:
         """For each row, the value that stands for its text."""
-        return np.asarray(values, dtype=dtype).take(self.codes)
+        return looked_up(np.asarray(values, dtype=dtype), self.codes)
 
     def among(self, texts: Collection[str]) -> Bools:
         return self.each(self.texts.isin(list(texts)).to_numpy(), np.bool_)
@@ -83,7 +83,7 @@ class Stack:
                 text = (part.day or "") if name == "date" else ""
                 column = pa.repeat(pa.scalar(text, pa.large_string()), len(part.table.cells))
             chunks += column.chunks if isinstance(column, pa.ChunkedArray) else [column]
-        return _encoded(pa.concat_arrays(chunks))
+        return _encoded(chunks, are_ids=name.endswith("_id"))
 
     def note(self, code: str, message: str) -> None:
         self.notes.append(reading(code, message).prefixed(self.name))
@@ -114,15 +114,17 @@ class Stack:
             raise InputError(self.problems)
 
 
-def _encoded(column: pa.Array) -> Coded:
+def _encoded(chunks: list[pa.Array], *, are_ids: bool) -> Coded:
+    """Arrow is quick while the distinct texts fit the cache."""
     numbered = None
-    if len(column) >= records.ROWS_WORTH_COMPILING:
+    if are_ids and sum(map(len, chunks)) >= records.ROWS_WORTH_COMPILING:
         from lossflow.ingest.tables.records.kernels import number_texts
 
-        numbered = number_texts(column)
+        numbered = number_texts(pa.concat_arrays(chunks))
     if numbered is None:
-        encoded = column.dictionary_encode()
-        numbered = encoded.indices.to_numpy().copy(), encoded.dictionary
+        # The chunks of the result share one dictionary.
+        encoded = pa.chunked_array(chunks).dictionary_encode().chunks
+        numbered = np.concatenate([chunk.indices.to_numpy() for chunk in encoded]), encoded[-1].dictionary
     codes, texts = numbered
     return Coded(codes, texts.to_pandas(types_mapper={pa.large_string(): TEXT}.get))
 
