@@ -9,7 +9,6 @@ from dataclasses import dataclass, fields
 from textwrap import shorten
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from lossflow.analysis.answers import Answer, frame_of
@@ -24,10 +23,10 @@ from lossflow.ingest.tables.evidence import read_evidence
 from lossflow.models.core.results import Result
 from lossflow.pipeline.attempts import environment
 from lossflow.pipeline.audit import opened
+from lossflow.pipeline.contributions import differing_contributions
 from lossflow.pipeline.corrections import corrections_since
 from lossflow.pipeline.early_inputs import history_files, with_deals_told_apart
 from lossflow.pipeline.loading import resamples_of, stored_position
-from lossflow.pipeline.running import contribution_tables
 from lossflow.pipeline.sections import SECTIONS, Content, RunInputs, read_sections
 from lossflow.records import Document, plain
 from lossflow.reports.summaries import Block, Table
@@ -181,10 +180,9 @@ def replay(run: str = queries.LATEST, workspace: Location | None = None) -> Repl
 
 def _replay_run(store: Store, position: Position, stored: Document, calibration: Document | None) -> _Comparison:
     results = [position.calc(result["engine"], contributions=True) for result in stored["results"]]
-    tables = contribution_tables(results)
     with store.session() as session:
         archived = archived_inputs(session, stored["attempt_id"])
-        stored_tables = {name: session.of_record(name, stored["record"]) for name in tables}
+        differing = differing_contributions(session, stored["record"], results, position)
     archived = with_deals_told_apart(archived, position, stored["sections"].get("deals", ()))
     sources = Sources(position.settings.input_limits, archived)
     inputs = RunInputs(position, sources, store, resamples_of(calibration) if calibration else None)
@@ -201,7 +199,7 @@ def _replay_run(store: Store, position: Position, stored: Document, calibration:
         *refused,
         *_differences(stored["results"], plain(results), "results"),
         *_differences({name: stored["sections"][name] for name in sections}, plain(sections)),
-        *(Difference(name, "some rows", "differ") for name in tables if not _same(tables[name], stored_tables[name])),
+        *(Difference(name, "some rows", "differ") for name in differing),
     ]
     then = [*map(Result.from_dict, stored["results"]), *_stressed(read_sections(stored["sections"]).get("stress"))]
     again = [*results, *_stressed(sections.get("stress"))]
@@ -228,11 +226,6 @@ def _replay_calibration(store: Store, calibration: Document) -> _Comparison:
 
 def _stressed(tests: Content | None) -> list[Result]:
     return [test.stressed for test in tests or () if isinstance(test, Stress)]
-
-
-def _same(table: pd.DataFrame, stored: pd.DataFrame) -> bool:
-    columns = table.select_dtypes("number").columns
-    return len(table) == len(stored) and np.array_equal(table[columns], stored[columns], equal_nan=True)
 
 
 def _differences(stored: Any, again: Any, path: str = "") -> Iterator[Difference]:
