@@ -192,4 +192,4 @@ def _normal_score(below: Floats, above: Floats) -> Floats:
 
 
 def log_normal_density(score: Floats) -> Floats:
-    return -(score**2 + math.log(2 * math.pi)) / 2
+    return np.asarray(-(score**2 + math.log(2 * math.pi)) / 2)

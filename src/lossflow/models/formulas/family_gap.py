@@ -56,10 +56,11 @@ class FamilyGap:
     def var_ratio(self) -> float:
         """Of Vasicek's quantile to the gamma's, for infinitely many small loans in one sector of these volatilities."""
         default_correlation = min(self.gaussian_volatility**2 * self.book_pd / (1 - self.book_pd), 1)
-        rho = latent.attainable_asset_correlation(self.book_pd, self.book_pd, default_correlation).asset_correlation
+        nearest = latent.attainable_asset_correlation(self.book_pd, self.book_pd, default_correlation)
+        rho = float(nearest.asset_correlation)
         shape = self.gamma_volatility**-2
         gamma_quantile = min(self.book_pd * special.gammaincinv(shape, TAIL_LEVEL) / shape, 1)
-        bad_year = special.ndtri(self.book_pd) + np.sqrt(rho) * special.ndtri(TAIL_LEVEL)
+        bad_year = special.ndtri(self.book_pd) + math.sqrt(max(rho, 0)) * special.ndtri(TAIL_LEVEL)
         return float(special.ndtr(bad_year / math.sqrt(max(1 - rho, LOWEST_PD))) / gamma_quantile)
 
 
