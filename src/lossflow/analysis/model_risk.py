@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -10,12 +11,14 @@ import pandas as pd
 from lossflow.analysis.answers import Answer, EngineResult, figures_table
 from lossflow.analysis.arguments import public
 from lossflow.analysis.calculation import Position
+from lossflow.analysis.model_range import calc_fitted_t, left_out_reading
 from lossflow.errors import InputError
+from lossflow.models.core.model_choice import ModelChoice
 from lossflow.models.core.results import Result, Risk
 from lossflow.models.engines import Role, engine_for
 from lossflow.models.scenarios.model_risk import same_default_correlations, unexpected_loss_gap
 from lossflow.notes import Note, Notes, distinct, gathered, warning
-from lossflow.reports.formats import level
+from lossflow.reports.formats import amount, level
 from lossflow.reports.summaries import Block, Table
 
 # A gap in UL moves the ratios of VaR and ES about as much. From this size it is well beyond their sampling error.
@@ -44,25 +47,47 @@ class StudentT:
     no_solution: str | None = None
 
 
+@dataclass(frozen=True)
+class FittedStudentT:
+    """The t model that the history supports, with its own asset correlations. None stands for the Gaussian's."""
+
+    df: float | None
+    levels: tuple[RelativeRisk, ...]
+    asset_correlations: dict[str, float] | None
+
+
 @dataclass(frozen=True, eq=False)
 class ModelRisk(Answer):
-    """The Gaussian model's figures, and those of each t model. Amounts are in the unit of the exposures."""
+    """The Gaussian model's figures, and those of each t model. Amounts are in the unit of the exposures.
+
+    `student_t` are Frey's stresses. `choice` and `fitted_t` are there if a default history has judged the models.
+    """
 
     gaussian: EngineResult
     student_t: tuple[StudentT, ...]
+    choice: ModelChoice | None = None
+    fitted_t: FittedStudentT | None = None
 
     def to_frame(self) -> pd.DataFrame:
-        """A row for each t model, what it holds fixed, and each level."""
+        """A row for each t model, what it holds fixed, and each level. For the fitted t that is `history`."""
         rows = [
             (model.df, fixed, risk.level, risk.var, risk.es, risk.var_ratio, risk.es_ratio)
             for model in self.student_t
             for fixed in ("asset_correlation", "default_correlation")
             for risk in getattr(model, f"fixed_{fixed}") or ()
         ]
+        if self.fitted_t:
+            df = self.fitted_t.df or math.inf
+            rows += [
+                (df, "history", risk.level, risk.var, risk.es, risk.var_ratio, risk.es_ratio)
+                for risk in self.fitted_t.levels
+            ]
         return pd.DataFrame(rows, columns=["df", "fixed", "level", "var", "es", "var_ratio", "es_ratio"])
 
     def blocks(self) -> Iterator[Block]:
         yield figures_table({self.gaussian.engine: self.gaussian})
+        yield from self._fitted_blocks()
+        yield "Frey's stress, which is not fitted to the history:"
         rows = []
         for model in self.student_t:
             for index, risk in enumerate(model.fixed_asset_correlation):
@@ -74,6 +99,17 @@ class ModelRisk(Answer):
         for model in self.student_t:
             if model.no_solution:
                 yield f"At {model.df:g} degrees of freedom: {model.no_solution}"
+
+    def _fitted_blocks(self) -> Iterator[Block]:
+        if self.choice is None:
+            return
+        yield f"The history rejects {' and '.join(self.choice.rejected) or 'no model'}. {self.choice.in_words()}"
+        if self.fitted_t and self.fitted_t.df:
+            rows = [
+                [level(risk.level), amount(risk.var), amount(risk.es), risk.var_ratio, risk.es_ratio]
+                for risk in self.fitted_t.levels
+            ]
+            yield Table(["Fitted t: level", "VaR", "ES", "VaR ratio", "ES ratio"], rows)
 
 
 @public()
@@ -91,6 +127,7 @@ def model_risk(position: Position, *, df: Sequence[float] = (50, 10, 4)) -> Mode
     -------
     ModelRisk
         Each t model at fixed asset correlations, and where there is one, at fixed default correlations.
+        Beside them stands the t that fits the default history, if the parameters have one.
     """
     position.refuse_fixed_factors("model_risk")
     engines = position.settings.engines
@@ -114,7 +151,18 @@ def model_risk(position: Position, *, df: Sequence[float] = (50, 10, 4)) -> Mode
         models.append(
             StudentT(degrees, _relative(same_assets, gaussian), _relative(same_defaults, gaussian), correlations)
         )
-    return ModelRisk(gaussian, tuple(models), notes=gathered(notes))
+    choice = position.parameters.model_choice
+    fitted = None
+    left_out: Notes = ()
+    if choice:
+        try:
+            result = calc_fitted_t(position) if choice.df else gaussian
+        except InputError as error:
+            left_out = (left_out_reading(error),)
+        else:
+            notes["fitted t"] = result.notes
+            fitted = FittedStudentT(choice.df, _relative(result, gaussian), result.details.get("asset_correlations"))
+    return ModelRisk(gaussian, tuple(models), choice, fitted, notes=(*gathered(notes), *left_out))
 
 
 def _gap_warnings(gap: float) -> Iterator[Note]:

@@ -16,6 +16,7 @@ from lossflow.analysis.contributors import Largest, largest_contributors
 from lossflow.analysis.deals import WhatIf, apply_deal
 from lossflow.analysis.diversification import Diversification, diversification
 from lossflow.analysis.limits import Limits, limits
+from lossflow.analysis.model_range import ModelRange, model_range
 from lossflow.analysis.model_risk import ModelRisk, model_risk
 from lossflow.analysis.shortcuts import Shortcuts, measure_shortcuts
 from lossflow.analysis.stress import Stress, apply_scenario
@@ -104,6 +105,11 @@ def _uncertainty(inputs: RunInputs) -> Uncertainty | None:
     return parameter_intervals(inputs.position, inputs.resamples)
 
 
+def _model_range(inputs: RunInputs) -> ModelRange | None:
+    """Without the history's verdict there is nothing to add to the engines' figures."""
+    return model_range(inputs.position) if inputs.position.parameters.model_choice else None
+
+
 def _model_risk(inputs: RunInputs) -> ModelRisk | None:
     degrees = inputs.position.settings.report.model_risk_df
     return model_risk(inputs.position, df=degrees) if degrees else None
@@ -158,6 +164,7 @@ SECTIONS = [
         Shortcuts.from_dict,
         chapter="engines",
     ),
+    Section("model_range", "range of models", _model_range, ModelRange.from_dict, chapter="engines"),
     Section("model_risk", "model risk", _model_risk, ModelRisk.from_dict, chapter="engines"),
     Section(
         "largest",

@@ -183,7 +183,8 @@ def log_gamma_quantile(shape: Floats, score: Floats) -> Floats:
     tail = special.ndtr(-np.abs(score))
     quantile = np.where(score < 0, special.gammaincinv(shape, tail), special.gammainccinv(shape, tail))
     when_small = (special.log_ndtr(score) + special.gammaln(shape + 1)) / shape
-    return np.where(quantile > SMALL_QUANTILE, np.log(np.maximum(quantile, TINY)), when_small) - np.log(shape)
+    log_quantile = np.where(quantile > SMALL_QUANTILE, np.log(np.maximum(quantile, TINY)), when_small)
+    return np.asarray(log_quantile - np.log(shape))
 
 
 def _normal_score(below: Floats, above: Floats) -> Floats:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
@@ -24,6 +24,10 @@ class ModelChoice(Strict):
         default=None, description="The upper end. Unset where the interval is open towards the Gaussian"
     )
     rejected: tuple[ModelName, ...] = Field(default=(), description="Any of gamma, probit-normal and t")
+
+    def to_dict(self) -> dict[str, Any]:
+        """As in a JSON document."""
+        return self.model_dump(mode="json")
 
     def in_words(self) -> str:
         """The fitted t and its interval, as sentences."""

@@ -11,7 +11,14 @@ import numpy as np
 from lossflow.models.core.job import Job
 from lossflow.models.core.results import Result
 from lossflow.models.engines import latent
-from lossflow.models.formulas.fitted_t import FittedT, excess_deviation, fitted_t, has_own_correlations, required_choice
+from lossflow.models.formulas.fitted_t import (
+    OWN_CORRELATIONS,
+    FittedT,
+    excess_deviation,
+    fitted_t,
+    has_own_correlations,
+    required_choice,
+)
 from lossflow.models.simulation.defaults import DefaultSampler
 from lossflow.notes import Note, reading, warning
 
@@ -46,7 +53,7 @@ def _warnings(job: Job, model: FittedT) -> Iterator[Note]:
     book = job.book
     if has_own_correlations(book):
         yield warning(
-            "own_correlations_not_fitted",
+            OWN_CORRELATIONS,
             "The book gives asset correlations or loadings of its own, which are not refitted for the t model. "
             "Its shock comes on top of them, so for those obligors it is a stress and not a fit.",
         )

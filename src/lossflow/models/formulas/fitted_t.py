@@ -24,6 +24,8 @@ from lossflow.models.formulas import latent
 
 # A repair need not be nearer than the estimates are known, and a tight one takes seconds with 100 sectors.
 REPAIR_TOLERANCE = 1e-4
+# The code of the warning that a book's own correlations make the fitted t a stress.
+OWN_CORRELATIONS = "own_correlations_not_fitted"
 
 
 @dataclass(frozen=True)

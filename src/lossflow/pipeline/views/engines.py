@@ -39,7 +39,6 @@ class EngineView:
     name: str
     result: Result
     tail: Risk
-    degrees_of_freedom: float | None
     simulation: Simulation | None
     supplements: Supplements | None
     migration: MigrationLoss | None
@@ -52,7 +51,6 @@ def read_engine(document: Document, curve: Document, level: float) -> EngineView
         name=result.engine,
         result=result,
         tail=result.at(level),
-        degrees_of_freedom=details.get("df"),
         simulation=Simulation(details["scenarios"], details["seed"]) if "scenarios" in details else None,
         supplements=_supplements(details, level),
         migration=_migration_loss(result),

@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass
 
 from lossflow.analysis.changes import Change
+from lossflow.analysis.model_range import ModelCapital, ModelRange, range_of
 from lossflow.analysis.shortcuts import Shortcuts
 from lossflow.analysis.uncertainty import CAVEATS, Uncertainty
 from lossflow.ingest.tables.portfolio import PortfolioSummary
@@ -92,8 +93,16 @@ class RunView:
         return [risk.level for risk in self.headline.result.levels]
 
     @property
-    def capitals(self) -> list[float]:
-        return [engine.tail.capital for engine in self.engines]
+    def model_range(self) -> ModelRange:
+        stored = self.sections.get("model_range")
+        if isinstance(stored, ModelRange):
+            return stored
+        others = (engine.result for engine in self.engines if engine is not self.headline)
+        return range_of([self.headline.result, *others], self.level, choice=None)
+
+    @property
+    def headline_model(self) -> ModelCapital:
+        return next(model for model in self.model_range.models if model.engine == self.headline.name)
 
     @property
     def curves(self) -> dict[str, Curve]:
@@ -126,7 +135,9 @@ class RunView:
     @property
     def shortcuts_that_matter(self) -> Shortcuts | None:
         shortcuts = self.sections.get("shortcuts")
-        return shortcuts if isinstance(shortcuts, Shortcuts) and shortcuts.matter else None
+        if isinstance(shortcuts, Shortcuts) and (shortcuts.matter or shortcuts.leave_out_the_link):
+            return shortcuts
+        return None
 
     @property
     def capital_move(self) -> CapitalMove | None:

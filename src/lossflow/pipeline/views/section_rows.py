@@ -13,6 +13,7 @@ from lossflow.analysis.changes import Change
 from lossflow.analysis.contributors import GROUPS_SHOWN, Contributor
 from lossflow.analysis.deals import BASIS_POINTS
 from lossflow.analysis.diversification import Diversification, GroupViews
+from lossflow.analysis.model_range import ModelCapital
 from lossflow.analysis.model_risk import ModelRisk, RelativeRisk
 from lossflow.analysis.stress import Stress
 from lossflow.models.core.results import Risk
@@ -32,23 +33,19 @@ def _bar(value: float | None, longest: float) -> float:
 class EngineCapital:
     """`against_headline` is the relative difference in capital, and None for the headline engine itself."""
 
-    label: str
-    capital: float
+    model: ModelCapital
     against_headline: float | None
     bar: float
 
 
 def engine_capitals(run: RunView) -> list[EngineCapital]:
     headline = run.headline.tail.capital
-    longest = max(map(abs, run.capitals))
+    models = run.model_range.models
+    longest = max(abs(model.capital) for model in models)
     rows = []
-    for engine in run.engines:
-        label = engine.name
-        if engine.degrees_of_freedom is not None:
-            label += f", {engine.degrees_of_freedom:g} degrees of freedom"
-        capital = engine.tail.capital
-        difference = None if engine is run.headline else ratio(capital - headline, headline)
-        rows.append(EngineCapital(label, capital, difference, _bar(capital, longest)))
+    for model in models:
+        difference = None if model.engine == run.headline.name else ratio(model.capital - headline, headline)
+        rows.append(EngineCapital(model, difference, _bar(model.capital, longest)))
     return rows
 
 
