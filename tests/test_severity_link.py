@@ -6,10 +6,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import book, codes, refusal, shared
+from helpers import book, codes, one_sector, refusal, shared
 from pytest import approx
 
 import lossflow
+from lossflow.analysis.shortcuts import with_measured_headline
 from lossflow.calibration import drift
 from lossflow.calibration import estimate as estimator
 from lossflow.calibration.severity_link import LinkedSeverity
@@ -126,6 +127,18 @@ def test_an_engine_that_cannot_use_the_link_gives_the_size_unless_its_states_hol
     assert "creditriskplus engine cannot" in said(lossflow.calc(LOANS, found).warnings, "lgd_link_left_out")
     from_states = lossflow.calc(LOANS, found, "scenario-mixture")
     assert not {"lgd_link_left_out", "unused_collateral_dependence"} & set(codes(from_states.warnings))
+
+
+def test_the_headline_has_the_link_even_within_the_usual_gap_unless_an_engine_is_named():
+    params = one_sector(0.5, 0.05) | {"collateral": {"all": {"severity_volatility": 0.1, "default_dependence": 0.2}}}
+    loans = book(np.ones(3000), 0.02)
+    led = with_measured_headline(lossflow.load(loans, params, scenarios=40_000))
+    assert led.settings.engines[0] == "creditriskplus-mc"
+    assert 0.03 < led.calc().at(0.999).capital / led.calc("creditriskplus").at(0.999).capital - 1 < 0.1
+    named = lossflow.load(loans, params, config={"engines": ["creditriskplus"]}, scenarios=40_000)
+    result = with_measured_headline(named).calc()
+    assert result.engine == "creditriskplus"
+    assert {"shortcuts_matter", "lgd_link_left_out"} <= set(codes(result.warnings))
 
 
 @pytest.mark.parametrize("seed", range(4))
