@@ -46,7 +46,7 @@ def _factors(series: pd.DataFrame, volatility: dict[str, float]) -> pd.DataFrame
     with_gaps = over_mean(series)
     mean_of_year = with_gaps.mean(axis=1)
     relative = over_mean(with_gaps.apply(lambda column: column.fillna(mean_of_year).fillna(1)))
-    damping = (pd.Series(volatility) / relative.std()).clip(upper=1).reindex(series.columns).fillna(1)
+    damping = (pd.Series(volatility, dtype=float) / relative.std()).clip(upper=1).reindex(series.columns).fillna(1)
     return (1 + (relative.fillna(1) - 1) * damping).clip(lower=0)
 
 
