@@ -80,6 +80,9 @@ def allocate(
     if tables is not None:
         _spread(tables, of_tables, ~is_named[tables.members], figures[:, len(named) :])
     value, error = np.vsplit(figures, 2)
+    if not model.can_gain:
+        # A table's error can take a contribution of next to 0 below it.
+        np.maximum(value[1:], 0, out=value[1:])
 
     totals = [deviation, *(risk.var for risk in risks), *(risk.es for risk in risks)]
     total_errors = [deviation_error, *(risk.var_se or 0 for risk in risks), *(risk.es_se or 0 for risk in risks)]

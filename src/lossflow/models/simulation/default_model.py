@@ -60,6 +60,7 @@ class DefaultModel:
     asset_costs: Costs | None = None
     variant_drivers: tuple[Drivers, ...] = ()
     warnings: Notes = ()
+    can_gain = False
 
     def with_severity(self) -> DefaultModel:
         """Add each loan's own LGD and its collateral's factor, if the book has any."""
@@ -138,10 +139,7 @@ class DefaultModel:
 
     @cached_property
     def size(self) -> Floats:
-        """m + 2·s²/m for a default's loss of mean m and deviation s: its E[X³] / E[X²] as a gamma; a beta's is less."""
-        mean = self.risks.amount.sum(axis=0)
-        deviation = self.risks.spread.sum(axis=0)
-        return np.asarray(mean + 2 * np.divide(deviation**2, mean, out=np.zeros(len(mean)), where=mean > 0))
+        return self.risks.size()
 
     @property
     def greatest_loss(self) -> Floats:

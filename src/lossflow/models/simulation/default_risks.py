@@ -52,6 +52,12 @@ class DefaultRisks(NamedTuple):
             return _moments_with_asset_recoveries(self, economy, variance)
         return _moments(self, economy, variance)
 
+    def size(self) -> Floats:
+        """m + 2·s²/m for a default's loss of mean m and deviation s: its E[X³] / E[X²] as a gamma; a beta's is less."""
+        mean = self.amount.sum(axis=0)
+        deviation = self.spread.sum(axis=0)
+        return np.asarray(mean + 2 * np.divide(deviation**2, mean, out=np.zeros(len(mean)), where=mean > 0))
+
     def traits(self) -> Floats:
         return np.vstack([field for field in self if not isinstance(field, bool)])
 

@@ -122,9 +122,15 @@ class Drivers:
     def directions(self) -> Floats:
         """Where to look for the tail first, as directions × normals.
 
-        They are the downturn, the bad side of each of the weightiest factors, and, where there is a common scale,
-        a high scale alone and together with the downturn.
+        They are the `factor_directions` and, where there is a common scale, a high one alone and with the downturn.
         """
+        directions = self.factor_directions()
+        if self.scale is None:
+            return directions
+        return np.vstack([directions, self.high_scale(), (self.high_scale() + directions[0]) / np.sqrt(2)])
+
+    def factor_directions(self) -> Floats:
+        """The downturn, and the bad side of each of the weightiest factors."""
         downturn = self.downturn()
         by_importance = np.argsort(-np.abs(self.importance), kind="stable")
         is_random = np.count_nonzero(self.root, axis=1) > 0
@@ -132,11 +138,10 @@ class Drivers:
         bad_side = np.where(self.importance[weightiest] < 0, -1, 1)
         along_factors = np.zeros((len(weightiest), self.dimensions))
         along_factors[:, : self._factor_normals] = self.root[weightiest]
-        directions = [downturn, *(along_factors * bad_side[:, None])]
-        if self.scale is not None:
-            high_scale = self._unit_vector(self._factor_normals)
-            directions += [high_scale, (high_scale + downturn) / np.sqrt(2)]
-        return np.array(directions)
+        return np.vstack([downturn, along_factors * bad_side[:, None]])
+
+    def high_scale(self) -> Floats:
+        return self._unit_vector(self._factor_normals)
 
     def _unit_vector(self, normal: int) -> Floats:
         vector = np.zeros(self.dimensions)

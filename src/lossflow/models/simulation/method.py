@@ -15,7 +15,7 @@ from lossflow.models.simulation.plan import Plan, Sampler
 from lossflow.models.simulation.rare import RareDefaults
 from lossflow.models.simulation.representatives import Tables
 from lossflow.models.simulation.sample import BLOCK, Sample
-from lossflow.models.simulation.split import ALWAYS_DRAWN, MOST_NORMAL_ERROR, MOST_TABLE_ERROR, Split, tables_for
+from lossflow.models.simulation.split import ALWAYS_DRAWN, MOST_ERROR, MOST_TABLE_ERROR, Split, tables_for
 from lossflow.models.simulation.versions import versions_of
 from lossflow.notes import Notes, reading
 from lossflow.records import Document
@@ -68,9 +68,9 @@ class WithMass:
 
     def revised(self, samples: Sequence[Sample]) -> Method | None:
         """A method with a smaller mass, if the run's own `samples` show that the pilot's figures allowed too much."""
-        if self.split.normal_error(samples) <= MOST_NORMAL_ERROR:
+        if self.split.normal_error(samples) + self.table_error <= MOST_ERROR:
             return None
-        return _with_mass_if_it_pays(self.split.narrowed(samples), self.surveyed, self.pilot, self.table_error)
+        return _with_mass_if_it_pays(self.split, samples, self.surveyed, self.pilot, self.table_error)
 
     def details(self, samples: Sequence[Sample]) -> Document:
         return {
@@ -93,14 +93,12 @@ def choose_method(job: Job, model: Model) -> Method:
     if tables is None:
         return _without_tables(job, model)
     widest = Split.widest(job, model, tables)
-    if not widest.pays:
-        return Drawn(_drawing_all(job, model), True, tables)
     surveyed = widest.sampler()
     pilot = fly_pilot(_plan(job, surveyed), job)
     table_error = widest.table_error(pilot.normals, pilot.samples[0])
     if table_error > MOST_TABLE_ERROR:
         return _without_tables(job, model)
-    return _with_mass_if_it_pays(widest.narrowed(pilot.samples), surveyed, pilot, table_error)
+    return _with_mass_if_it_pays(widest, pilot.samples, surveyed, pilot, table_error)
 
 
 def _without_tables(job: Job, model: Model) -> Drawn:
@@ -113,7 +111,10 @@ def _without_tables(job: Job, model: Model) -> Drawn:
     return Drawn(_drawing_all(job, model), is_conditional=False, readings=(reading("not_tabulated", message),))
 
 
-def _with_mass_if_it_pays(split: Split, surveyed: MassSampler, pilot: Pilot, table_error: float) -> Method:
+def _with_mass_if_it_pays(
+    wider: Split, samples: Sequence[Sample], surveyed: MassSampler, pilot: Pilot, table_error: float
+) -> Method:
+    split = wider.narrowed(samples, MOST_ERROR - table_error)
     job = split.job
     if not split.pays:
         return Drawn(_drawing_all(job, split.model), True, split.tables)

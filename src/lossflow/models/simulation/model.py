@@ -23,6 +23,9 @@ class Risks(Protocol):
     def moments(self, economy: Economy, variance: bool) -> Floats:
         """Scenarios × obligors: the conditional mean of each loss, or its conditional variance."""
 
+    def size(self) -> Floats:
+        """The jump in the loss that each can cause. It is at least E|X|³ / E[X²] of its centred loss X."""
+
     def traits(self) -> Floats:
         """Traits × obligors. Obligors that agree in all of them are the same risk."""
 
@@ -53,7 +56,11 @@ class Model(Protocol):
 
     @property
     def size(self) -> Floats:
-        """The jump in the loss that an obligor can cause. It is at least E|X|³ / E[X²] of its centred loss X."""
+        """That of `risks`."""
+
+    @property
+    def can_gain(self) -> bool:
+        """Whether an obligor's loss can be negative."""
 
     @property
     def greatest_loss(self) -> Floats:

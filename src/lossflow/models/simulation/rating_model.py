@@ -33,6 +33,9 @@ class RatingRisks(NamedTuple):
     def moments(self, economy: Economy, variance: bool) -> Floats:
         return _moments(self, economy.factor, variance)
 
+    def size(self) -> Floats:
+        return np.asarray(np.ptp(self.loss, axis=0))
+
     def traits(self) -> Floats:
         return np.vstack(self)
 
@@ -95,10 +98,11 @@ class RatingModel:
     pd: Floats
     likeliest_rating: Ints
     variant_drivers: tuple[Drivers, ...] = ()
+    can_gain = True
 
     @cached_property
     def size(self) -> Floats:
-        return np.asarray(np.ptp(self.risks.loss, axis=0))
+        return self.risks.size()
 
     @property
     def greatest_loss(self) -> Floats:

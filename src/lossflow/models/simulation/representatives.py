@@ -45,9 +45,15 @@ MOST_ROUNDS = 10
 # A large family is first tested on this many, which saves most of the passes over it.
 FIRST_TEST = 1000
 # The test's economies, by their rank among the sample's from the mildest to the worst.
-TEST_RANKS = np.array([0.2, 0.5, 0.75, 0.88, 0.95, 0.99])
-# An economy milder than this share of the worst is held to that one's absolute error: it adds next to no loss.
-MILDEST_SHARE = 0.02
+TEST_RANKS = np.array([0.2, 0.5, 0.75, 0.88, 0.96, 0.995])
+# An economy milder than this share of them all is held to that one's absolute error: it adds next to no loss.
+MILD_SHARE = 0.3
+# Likewise for an obligor that is this much safer than its family's mean. Its relative error would swamp the fit.
+SAFE_SHARE = 1e-3
+# Past so many representatives, the tolerances grow with the square of their number, up to the second multiple.
+# Errors then fall slowly, as under many weights or PDs that reach 1, but they mostly cancel in any sum.
+ORDINARY_RANK = 20
+MOST_LOOSENING = 20
 # The moments of so many obligors at the anchors stay within a processor's cache.
 OBLIGORS_A_TILE = 3000
 
@@ -203,12 +209,13 @@ class _Fit:
     def of(cls, sample: Family, tried: Economy, variance: bool, tolerance: float) -> _Fit:
         """Errors are relative: moments are divided by each obligor's typical value, and each economy's harshness."""
         moments = sample.risks.moments(tried, variance)
-        typical = np.maximum(np.abs(moments).mean(axis=0), TINY)
-        scaled = moments / typical
-        harshness = np.abs(scaled).mean(axis=1)
+        size = sample.risks.size() ** (2 if variance else 1)
+        rates = np.abs(moments) / np.maximum(size, TINY)
+        harshness = rates.mean(axis=1)
         tested = np.argsort(harshness, kind="stable")[(TEST_RANKS * len(harshness)).astype(int)]
-        harshness = np.maximum(harshness, max(MILDEST_SHARE * harshness.max(), TINY))
-        scaled /= harshness[:, None]
+        harshness = np.maximum(harshness, max(np.quantile(harshness, MILD_SHARE), TINY))
+        typical = np.maximum(size * np.maximum((rates / harshness[:, None]).mean(axis=0), SAFE_SHARE), TINY)
+        scaled = moments / typical / harshness[:, None]
         anchors, chosen = _pivots(scaled.copy(), tolerance, LARGEST_SAMPLE // 2)
         inverse = _inverse(scaled[np.ix_(anchors, chosen)].T) / harshness[anchors, None] / typical[chosen]
         basis = Basis(sample.members[chosen], tried.select(anchors), inverse)
@@ -217,13 +224,21 @@ class _Fit:
 
     def misfits(self, family: Family, places: Ints, tolerance: float) -> Ints:
         """Those of the `places` among the members whose mean relative error is over the tolerance."""
+        tolerance *= _loosening(len(self.basis.representatives))
+        negligible = tolerance * SAFE_SHARE * family.risks.size() ** (2 if self.variance else 1)
         fails = [np.zeros(0, dtype=np.int64)]
         for tile, moments in family.moments(places, self.economies, self.variance):
             at_anchors = moments[: -len(self.harshness)]
             true = moments[-len(self.harshness) :]
             excess = np.abs(multiply(self.from_anchors, at_anchors) - true) - tolerance * np.abs(true)
-            fails.append(tile[np.einsum("ki,k->i", excess, 1 / self.harshness) > 0])
+            mean_excess = np.einsum("ki,k->i", excess, 1 / self.harshness) / len(true)
+            fails.append(tile[mean_excess > negligible[tile]])
         return np.concatenate(fails)
+
+
+@compiled
+def _loosening(rank: int) -> float:
+    return min(max(rank / ORDINARY_RANK, 1) ** 2, MOST_LOOSENING)
 
 
 @compiled
@@ -242,7 +257,7 @@ def _pivots(residual: Floats, tolerance: float, most: int) -> tuple[Ints, Ints]:
                 residual[row, other] -= leading * multiple[other]
                 largest[other] = max(largest[other], abs(residual[row, other]))
         column = int(largest.argmax())
-        if largest[column] <= tolerance:
+        if largest[column] <= tolerance * _loosening(rank):
             return rows[:rank], columns[:rank]
         rows[rank] = np.abs(residual[:, column]).argmax()
         columns[rank] = column

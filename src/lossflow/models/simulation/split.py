@@ -25,9 +25,9 @@ from lossflow.models.simulation.model import Model
 from lossflow.models.simulation.representatives import MOST_ECONOMIES, Tables, evenly, tabulate
 from lossflow.models.simulation.sample import Sample
 
-# Together they are the 0.1% within which the figures are those of drawing every obligor.
-MOST_NORMAL_ERROR = 8e-4
-MOST_TABLE_ERROR = 2e-4
+# The figures are within this share of those from drawing every obligor. The tables may take up half of it.
+MOST_ERROR = 1e-3
+MOST_TABLE_ERROR = MOST_ERROR / 2
 # The split is chosen from the pilot's figures, which may be this much too high.
 PILOT_MARGIN = 1.1
 # So many of the largest obligors are always drawn, so a book of this size is never split. They cost little, and their
@@ -40,9 +40,10 @@ MOST_MISFITS = 4000
 MOST_FAMILIES = 2000
 SMALL_FAMILY = 1000
 # The check of the tables sums so many of the mass's obligors exactly, in so many scenarios from each tail.
-CHECKED_OBLIGORS = 2000
-CHECKED_SCENARIOS = 100
-# The tables' economies go this many deviations past the highest level. One in four is spread wider and not shifted.
+CHECKED_OBLIGORS = 1000
+CHECKED_SCENARIOS = 200
+# The tables' economies go this many deviations past the highest level.
+# One in four is spread wider, with no factor shifted.
 BEYOND_THE_LEVEL = 1.0
 WIDE_DEVIATION = 1.5
 TABLE_SEED = 0
@@ -66,14 +67,19 @@ def tables_for(job: Job, model: Model) -> Tables | None:
 
 
 def _spanning_economies(drivers: Drivers, level: float) -> Economy:
-    """From good years to past the highest level: along the downturn, and along each direction of the tail."""
+    """From good years to past the highest level: along the downturn and each factor, and towards a high scale."""
     rng = np.random.default_rng(TABLE_SEED)
-    directions = drivers.directions()
-    normals = rng.standard_normal((MOST_ECONOMIES, drivers.dimensions))
-    distance = rng.uniform(0, max(special.ndtri(level), 0) + BEYOND_THE_LEVEL, MOST_ECONOMIES)
+    directions = drivers.factor_directions()
+    direction = np.zeros((MOST_ECONOMIES, drivers.dimensions))
+    direction[2::4] = directions[0]
+    direction[1::2] = directions[np.arange(MOST_ECONOMIES // 2) % len(directions)]
+    if drivers.scale is not None:
+        angle = rng.uniform(0, np.pi / 2, (MOST_ECONOMIES, 1))
+        direction = np.cos(angle) * direction + np.sin(angle) * drivers.high_scale()
+    distance = rng.uniform(0, max(special.ndtri(level), 0) + BEYOND_THE_LEVEL, (MOST_ECONOMIES, 1))
+    normals = rng.standard_normal(direction.shape)
     normals[0::4] *= WIDE_DEVIATION
-    normals[2::4] += distance[2::4, None] * directions[0]
-    normals[1::2] += distance[1::2, None] * directions[np.arange(MOST_ECONOMIES // 2) % len(directions)]
+    normals += distance * direction
     return drivers.economy(normals)
 
 
@@ -115,9 +121,9 @@ class Split:
             in_mass[model.families[0][0]] = False
         return cls(job, model, tables, in_mass, *_sums(job, model, tables, in_mass))
 
-    def narrowed(self, samples: Sequence[Sample]) -> Split:
+    def narrowed(self, samples: Sequence[Sample], allowed_error: float) -> Split:
         """Without the obligors that are too large for the figures of `samples`, which are by book."""
-        largest = MOST_NORMAL_ERROR / PILOT_MARGIN / self._error_of_unit_size(samples)
+        largest = allowed_error / PILOT_MARGIN / self._error_of_unit_size(samples)
         leaves = self.in_mass & (_sizes(self.job, self.model) > largest[:, None]).any(axis=0)
         mean, variance = _sums(self.job, self.model, self.tables, leaves)
         in_mass = self.in_mass & ~leaves
