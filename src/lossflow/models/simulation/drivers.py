@@ -20,7 +20,7 @@ from lossflow.models.simulation.compiled import multiply
 
 # So many factors get a direction of their own. Each adds a component to the density of every scenario, and shares
 # the pilot's scenarios with the others.
-MOST_DIRECTIONS = 40
+MOST_DIRECTIONS = 200
 # A downturn this much shorter than the largest importance is what rounding left of factors that cancel.
 NEGLIGIBLE_DOWNTURN = 1e-12
 # Skewed factors cannot have every correlation. A miss draws a warning once it shows in the second decimal.

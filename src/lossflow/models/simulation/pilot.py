@@ -14,7 +14,7 @@ from scipy import linalg, special
 from lossflow.models.core.arrays import Floats
 from lossflow.models.core.job import Job
 from lossflow.models.simulation.execution import on_threads
-from lossflow.models.simulation.plan import Chunk, Plan, Sampler, Scenarios
+from lossflow.models.simulation.plan import Chunk, Plan, Scenarios
 from lossflow.models.simulation.proposal import Proposal
 from lossflow.models.simulation.rare import RareDefaults
 from lossflow.models.simulation.sample import BLOCK, Sample
@@ -43,21 +43,21 @@ class Pilot:
 def fly_pilot(plan: Plan, job: Job) -> Pilot:
     """Fit a proposal to the job's books and levels, and force defaults where that pays."""
     levels = job.options.levels
-    proposal = _first_proposal(plan.sampler, levels[-1])
+    directions = linalg.block_diag(plan.sampler.drivers.directions(), np.eye(plan.sampler.own_normals))
+    proposal = _first_proposal(directions, levels[-1])
     for pilot_round in range(1, ROUNDS + 1):
         drawn = _draw_round(replace(plan, proposal=proposal), pilot_round, job.options.threads)
         samples = [Sample(losses, drawn.weights) for losses in drawn.losses.T]
         target = np.sum([_target(sample, drawn.weights, levels) for sample in samples], axis=0)
-        proposal = proposal.refitted(drawn.normals, target)
+        proposal = proposal.refitted(drawn.normals, target, directions)
         if pilot_round == 1:
             # Chosen early, so that the later rounds fit the factors to the tail with these defaults in it.
             plan = replace(plan, rare=RareDefaults.worth_forcing(job, plan.sampler.order, samples))
     return Pilot(proposal, plan.rare, drawn.normals, samples)
 
 
-def _first_proposal(sampler: Sampler, level: float) -> Proposal:
+def _first_proposal(directions: Floats, level: float) -> Proposal:
     """One component along each direction. The first, the downturn, gets a third or more of the shifted scenarios."""
-    directions = linalg.block_diag(sampler.drivers.directions(), np.eye(sampler.own_normals))
     shift = max(FIRST_SHIFT_SHARE * float(special.ndtri(level)), SMALLEST_FIRST_SHIFT)
     shares = np.ones(len(directions))
     shares[0] = len(directions) / 2

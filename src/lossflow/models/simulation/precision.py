@@ -21,6 +21,8 @@ FIRST_SCENARIOS_WITH_MASS = 3 * CHUNK
 # that it does not stop on an error that is small by chance. Both are judgements.
 FEW_TAIL_SCENARIOS = 50
 ENOUGH_TAIL_SCENARIOS = 4 * FEW_TAIL_SCENARIOS
+# With fewer, an error is itself known to no better than 18%.
+FEWEST_DEGREES_OF_FREEDOM = 15
 # Tuning choices for the growth from one round to the next. The margin and the least growth save further rounds;
 # the most keeps one poor estimate of the error from asking for far too many scenarios.
 GROWTH_MARGIN = 1.1
@@ -42,7 +44,8 @@ def scenarios_wanted(sample: Sample, risks: Sequence[Risk], options: Options) ->
     An error falls with the square root of their number, so they grow by (error / precision)².
     """
     done = len(sample.losses)
-    if _is_enough(sample, risks, options) or done + CHUNK > options.max_scenarios:
+    is_finished = _is_enough(sample, risks, options) and not _is_precise_by_chance(sample, risks, options)
+    if is_finished or done + CHUNK > options.max_scenarios:
         return None
     growth = GROWTH_MARGIN * (_relative_error(risks) / options.precision) ** 2
     growth = min(max(growth, LEAST_GROWTH), MOST_GROWTH)
@@ -54,6 +57,15 @@ def _is_enough(sample: Sample, risks: Sequence[Risk], options: Options) -> bool:
         return True
     is_precise = _relative_error(risks) <= options.precision
     return is_precise and sample.tail_scenarios(risks[-1]) >= ENOUGH_TAIL_SCENARIOS
+
+
+def _is_precise_by_chance(sample: Sample, risks: Sequence[Risk], options: Options) -> bool:
+    """Whether an error near the precision rests on a few blocks. Stopping on such errors would make them run low."""
+    return options.scenarios is None and any(
+        _relative_error([risk]) > options.precision / 2
+        and sample.degrees_of_freedom(sample.excess_terms(risk.var, risk.level)) < FEWEST_DEGREES_OF_FREEDOM
+        for risk in risks
+    )
 
 
 def _relative_error(risks: Sequence[Risk]) -> float:

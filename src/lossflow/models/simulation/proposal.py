@@ -38,6 +38,8 @@ MOST_FLATTENINGS = 20
 UNIFORM_MARGIN = 1e-16
 # A floor for divisors, which turns 0 / 0 into 0.
 SMALLEST_DIVISOR = 1e-300
+# Directions whose mean squared distance from the downturn is below this differ from it by rounding.
+PARALLEL = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,10 +97,11 @@ class Proposal:
         normals += axes * (stratified_along_axis - drawn_along_axis)[:, None] + self.shifts[component]
         return normals, 1 / _density_ratios(normals, self.shifts, self.shares).sum(axis=1)
 
-    def refitted(self, normals: Floats, target: Floats) -> Proposal:
+    def refitted(self, normals: Floats, target: Floats, directions: Floats) -> Proposal:
         """Move the shifted components towards the scenarios that `target` weights, by expectation-maximisation.
 
-        `normals` is scenarios × normals. `target` is by scenario, and 0 outside the tail.
+        `normals` is scenarios × normals. `target` is by scenario, and 0 outside the tail. `directions` are those along
+        which the components began, the downturn first.
         """
         in_tail = target > 0
         if in_tail.sum() < FEWEST_TAIL_SCENARIOS:
@@ -108,21 +111,48 @@ class Proposal:
         tail_centre = _shrunk(multiply(target[None], normals), (target**2).sum())
 
         shifts = self.shifts[1:]
-        shares = self.shares[1:]
+        shares = self.shares[1:] / self.shares[1:].sum()
         for _ in range(FITTING_STEPS):
             # Expectation: divide each scenario's target among the components, by their densities there.
             membership = _density_ratios(normals, shifts, shares)
             membership *= (target / membership.sum(axis=1))[:, None]
             share_of_target = membership.sum(axis=0)
+            variance_of_share = (membership**2).sum(axis=0)
             # Maximisation: each component moves to the weighted mean of its scenarios.
             membership /= np.maximum(share_of_target, SMALLEST_DIVISOR)
             means = multiply(membership.T, normals)
             variance_of_mean = (membership**2).sum(axis=0)
-            # A noisy mean falls back on where the component was, or on the tail's centre if that is nearer.
-            fallback = _nearer(means, self.shifts[1:], tail_centre)
+            # A noisy mean falls back on the pattern of them all, on where it was, or on the tail's centre.
+            pattern = _pattern(means, share_of_target, directions)
+            fallback = _nearer(means, pattern, _nearer(means, self.shifts[1:], tail_centre))
             shifts = fallback + _shrunk(means - fallback, variance_of_mean)
-            shares = (1 - EVEN_SHARE) * share_of_target + EVEN_SHARE / len(shares)
+            shares = (1 - EVEN_SHARE) * _evened(share_of_target, variance_of_share) + EVEN_SHARE / len(shares)
         return Proposal.around(shifts, shares)
+
+
+def _pattern(means: Floats, shares: Floats, directions: Floats) -> Floats:
+    """a·downturn + b·(the component's own direction), with one a and b by least squares for all but the first.
+
+    Among many independent sectors the tail is a mild downturn with one sector far out. No component has the scenarios
+    to find that alone. The first keeps its own distance along the downturn.
+    """
+    downturn = directions[0]
+    along = np.einsum("cn,n->c", means, downturn)
+    across = directions - np.einsum("cn,n->c", directions, downturn)[:, None] * downturn
+    others = np.append(0, shares[1:])
+    common = (others * along).sum() / max(others.sum(), SMALLEST_DIVISOR)
+    own = np.einsum("c,cn,cn->", others, means, across) / max(np.einsum("c,cn,cn->", others, across, across), PARALLEL)
+    pattern = common * downturn + own * across
+    pattern[0] = along[0] * downturn
+    return np.asarray(pattern)
+
+
+def _evened(shares: Floats, variance: Floats) -> Floats:
+    """All shares but the first, drawn to their mean as far as their noise explains their spread."""
+    others = shares[1:]
+    spread = ((others - others.mean()) ** 2).sum()
+    kept = max(1 - variance[1:].sum() / max(spread, SMALLEST_DIVISOR), 0)
+    return np.append(shares[0], kept * others + (1 - kept) * others.mean())
 
 
 def _density_ratios(normals: Floats, shifts: Floats, shares: Floats) -> Floats:

@@ -47,6 +47,15 @@ class Sample:
         block_sums = terms.reshape(-1, BLOCK).sum(axis=1)
         return float(block_sums.std(ddof=1) * math.sqrt(len(block_sums)))
 
+    def degrees_of_freedom(self, terms: Floats) -> float:
+        """How well `error` is itself known, by Satterthwaite's rule. It is low where a few blocks dominate."""
+        block_sums = terms.reshape(-1, BLOCK).sum(axis=1)
+        squares = (block_sums - block_sums.mean()) ** 2
+        most = len(squares) - 1
+        if not squares.any():
+            return most
+        return float(min(2 * len(squares) / max((squares / squares.mean()).var(), 1), most))
+
     def exceeded_with(self, probability: float) -> float:
         """The smallest simulated loss that is exceeded with at most this probability."""
         index = np.searchsorted(self._cumulative_weight, probability * (1 + PROBABILITY_MARGIN), side="right")
@@ -89,7 +98,7 @@ class Sample:
         excess = self.excess_terms(var, level)
         es = var + float(excess.sum())
         es_se = self.error(excess)
-        es_margin = self._t_quantile * es_se
+        es_margin = float(special.stdtrit(self.degrees_of_freedom(excess), INTERVAL_QUANTILE)) * es_se
         return Risk(
             level,
             var,
