@@ -46,7 +46,9 @@ def test_the_store_gives_what_its_official_snapshots_do(bank, stack, cli):
     assert "Not used: 1 superseded, 1 withdrawn" in found.summary()
     assert "excluded_defaults_counted" in codes(found.readings)
     assert cli("cohorts", "--portfolio", "loans", "--workspace", bank, "--json").json["rates"] == found["rates"]
-    assert "no official run of 'loan'" in refusal(lossflow.cohorts, from_store=True, portfolios=["loan"], workspace=bank)
+    assert "no official run of 'loan'" in refusal(
+        lossflow.cohorts, from_store=True, portfolios=["loan"], workspace=bank
+    )
     assert "no official run" in refusal(lossflow.cohorts, from_store=True)
 
 

@@ -3,13 +3,15 @@
 import itertools
 
 import numpy as np
+import pandas as pd
 import pytest
-from helpers import book, one_sector
+from helpers import COLLATERAL, MIXED, book, one_sector
 from pytest import approx
 from scipy import special, stats
 
 import lossflow
 from lossflow.models.formulas import marginals
+from lossflow.models.simulation import method, split
 from lossflow.models.simulation.normal import quick_cdf
 
 
@@ -62,3 +64,141 @@ def test_contributions_of_ten_names_against_all_their_outcomes():
     for name, values in exact.items():
         assert (np.abs(table[name] - values) <= 4 * table[f"{name}_se"]).all()
         assert (table[f"{name}_se"] / values).median() < 0.02
+
+
+MIGRATION = {
+    "ratings": ["A", "B", "C", "D"],
+    "transitions": {"A": {"A": 0.9, "B": 0.08, "C": 0.02}, "B": {"A": 0.1, "B": 0.75, "C": 0.15}},
+    "values": {"A": 1.0, "B": 0.95, "C": 0.8},
+}
+FOLLOWS_DEFAULTS = {"land": {"severity_volatility": 0.3, "default_dependence": 0.5}}
+PARAMS = MIXED | COLLATERAL | {"collateral": COLLATERAL["collateral"] | FOLLOWS_DEFAULTS, "migration": MIGRATION}
+
+
+def bank(feature="", count=5000):
+    """A few hundred large loans and many small ones, each with its own PD. The small ones bear half of the loss."""
+    rng = np.random.default_rng(0)
+    is_large = np.arange(count) < 300
+    ead = rng.uniform(0.5, 1.5, count) * np.where(is_large, 40, 1)
+    pds = rng.uniform(0.02, 0.1, count) * np.where(is_large, 0.4, 1)
+    frame = book(ead, pds, rng.choice(list("abc"), count), 0.5, size=np.where(is_large, "large", "small"))
+    if feature == "weights":
+        weights = rng.dirichlet(np.ones(4), count)
+        return frame.drop(columns="sector").assign(w_a=weights[:, 0], w_b=weights[:, 1], w_c=weights[:, 2])
+    columns = {
+        "": {},
+        "correlations": {"asset_correlation": rng.uniform(0.05, 0.4, count)},
+        "severity": {"lgd_volatility": 0.3, "collateral": rng.choice(["land", "plant", ""], count)},
+        "ratings": {"rating": rng.choice(["A", "B"], count)},
+    }
+    return frame.assign(**columns[feature])
+
+
+def assert_same_figures(result, drawn):
+    """Within the promised 0.1% and the errors of both."""
+    for own, other in zip(result.levels, drawn.levels, strict=True):
+        assert own.var == approx(other.var, abs=1e-3 * other.var + 4 * np.hypot(own.var_se, other.var_se))
+        assert own.es == approx(other.es, abs=1e-3 * other.es + 4 * np.hypot(own.es_se, other.es_se))
+
+
+@pytest.mark.parametrize(
+    ("engine", "feature", "options"),
+    [
+        ("gaussian", "weights", {}),
+        ("gaussian", "", {"recovery_asset_volatility": 0.4}),
+        ("student-t", "correlations", {}),
+        ("hyperbolic", "", {}),
+        ("creditriskplus-mc", "severity", {}),
+        ("migration", "ratings", {}),
+    ],
+)
+def test_figures_and_contributions_against_the_fully_drawn_path(engine, feature, options):
+    position = lossflow.load(bank(feature, 8000), PARAMS, levels=[0.995], scenarios=6000, **options)
+    result, drawn = (position.calc(engine, simulation=way, contributions=True) for way in ("conditional", "drawn"))
+    assert result.details["tabulated_obligors"] > 1500
+    assert sum(result.details["checks"].values()) <= 1e-3
+    assert drawn.details["tabulated_obligors"] == 0
+    assert_same_figures(result, drawn)
+    own, other = (each.contributions().set_index("obligor_id").sort_index() for each in (result, drawn))
+    for name in ("unexpected_loss", "es"):
+        # The drawn errors are far the larger, so these are about standard normal if both are right.
+        gaps = (own[name] - other[name]) / np.hypot(own[f"{name}_se"], other[f"{name}_se"])
+        assert abs(gaps.median()) < 0.5
+        assert gaps.std() < 1.3
+    assert (own.es_se / own.es).median() < (other.es_se / other.es).median() / 1.5
+    assert own[["var", "es"]].sum().tolist() == approx([result.levels[0].var, result.levels[0].es])
+
+
+def test_independent_loans_are_drawn_where_a_normal_would_miss_their_capital():
+    """The loss is binomial. One loan is under 0.1% of the VaR, but 1% of the capital."""
+    result = lossflow.calc(book(np.ones(4000), 0.3), one_sector(), "gaussian", levels=[0.99], scenarios=4000)
+    assert result.details["tabulated_obligors"] == 0
+    assert result.levels[0].var == approx(stats.binom.ppf(0.99, 4000, 0.3), abs=4 * result.levels[0].var_se)
+
+
+def test_unexpected_loss_contributions_against_the_exact_covariances():
+    """Two grades in one sector: each obligor's covariance with the book follows from the joint default probabilities."""
+    rng = np.random.default_rng(2)
+    exposure, grade, grades = rng.lognormal(0, 1.2, 6000), rng.integers(2, size=6000), np.array([0.01, 0.06])
+    joint = np.array([[lossflow.latent.joint_default_probability(p, q, 0.05) for q in grades] for p in grades])
+    between = joint - np.outer(grades, grades)
+    own_part = grades * (1 - grades) - np.diag(between)
+    covariance = exposure * ((between @ np.bincount(grade, exposure))[grade] + exposure * own_part[grade])
+    frame = book(exposure, grades[grade], obligor_id=[f"o{k:04}" for k in range(6000)])
+    result = lossflow.calc(frame, one_sector(correlation=0.05), "gaussian", levels=[0.99])
+    table = result.contributions().sort_values("obligor_id")
+    assert (np.abs(table.unexpected_loss - covariance / covariance.sum() ** 0.5) < 4 * table.unexpected_loss_se).all()
+
+
+@pytest.mark.parametrize(("engine", "feature"), [("student-t", "severity"), ("migration", "ratings")])
+def test_identical_obligors_get_identical_figures_whatever_the_rows_and_threads(engine, feature):
+    half = bank(feature, 2500)
+    frame = pd.concat([half, half.assign(obligor_id="twin " + half.obligor_id)])
+    first, second = (
+        lossflow.calc(rows, PARAMS, engine, levels=[0.99], scenarios=4000, threads=threads)
+        for rows, threads in ((frame, 1), (frame.sample(frac=1, random_state=0), 3))
+    )
+    assert first.details["tabulated_obligors"] > 0
+    assert (first.levels[0].var, first.levels[0].es) == (second.levels[0].var, second.levels[0].es)
+    table, other = (each.contributions().set_index("obligor_id")[["var", "es", "es_se"]] for each in (first, second))
+    assert table.equals(other.loc[table.index])
+    assert (table.loc[half.obligor_id].to_numpy() == table.loc["twin " + half.obligor_id].to_numpy()).all()
+
+
+def test_the_default_precision_gives_steady_contributions_whose_errors_are_true():
+    position = lossflow.load(bank(count=1500), PARAMS, levels=[0.999])
+    tables = [position.calc("gaussian", seed=seed).contributions().sort_values("obligor_id") for seed in range(10)]
+    for name, most in (("es", 0.01), ("var", 0.02)):
+        values = np.array([table[name] for table in tables])
+        errors = np.array([table[f"{name}_se"] for table in tables])
+        assert np.median(errors / values) < most
+        # Ten seeds know a deviation to about a quarter, and errors are shared within a sector.
+        assert 0.4 < np.median(values.std(axis=0, ddof=1) / errors.mean(axis=0)) < 1.5
+
+
+def test_a_giant_beside_a_mass_loses_all_that_it_can_and_no_more():
+    frame = pd.concat([bank(), book([1e5], 0.02, obligor_id=["giant"])])
+    position = lossflow.load(frame, PARAMS, levels=[0.99], scenarios=10_000)
+    result = position.calc("gaussian")
+    assert result.details["tabulated_obligors"] > 0
+    assert_same_figures(result, position.calc("gaussian", simulation="drawn"))
+    assert result.contributions().set_index("obligor_id").loc["giant", ["var", "es"]].tolist() == approx([1e5, 1e5])
+
+
+def test_a_deal_and_fixed_factors_on_a_split_book():
+    options = {"config": {"engines": ["gaussian"]}, "levels": [0.99], "scenarios": 10_000}
+    positions = [lossflow.load(bank(), PARAMS, simulation=way, **options) for way in ("conditional", "drawn")]
+    own, drawn = (lossflow.whatif(position, sell_sectors=["a"]) for position in positions)
+    errors = np.hypot(own["change_se"]["es"], drawn["change_se"]["es"])
+    assert own["change"]["es"] == approx(drawn["change"]["es"], abs=4 * errors + 1e-3 * drawn["before"]["es"])
+    own, drawn = (lossflow.stress(position, factors={"b": -2}).stressed for position in positions)
+    assert own.details["tabulated_obligors"] > 0
+    assert_same_figures(own, drawn)
+
+
+def test_tables_that_fail_their_check_give_way_to_drawing(monkeypatch):
+    monkeypatch.setattr(method, "MOST_TABLE_ERROR", 0)
+    position = lossflow.load(bank(count=6000), PARAMS, levels=[0.99], scenarios=2000)
+    result = position.calc("gaussian")
+    assert [note.code for note in result.readings if note.code == "not_tabulated"]
+    assert result.levels == position.calc("gaussian", simulation="drawn").levels

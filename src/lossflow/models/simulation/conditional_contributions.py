@@ -54,14 +54,13 @@ def allocate(
     """
     tables = method.tables
     is_named = _named(model, tables, method.plan, risks)
-    named = np.concatenate([members[is_named[members]] for members in model.families])
+    drawn = method.plan.sampler.order
+    named = drawn[is_named[drawn]]
     column = np.full(len(is_named), NOT_KEPT)
     column[named] = np.arange(len(named))
     outcomes = model.outcomes(named) if len(named) else None
     representatives = None if tables is None else _representatives(model, tables, is_named)
-    first = Summation(
-        method.plan, Measures.of(sample, risks), column[method.plan.sampler.order], outcomes, representatives
-    )
+    first = Summation(method.plan, Measures.of(sample, risks), column[drawn], outcomes, representatives)
     quick = replace(first, plan=method.quick_plan, column=column[method.quick_plan.sampler.order])
     further = quick if (quick.column != NOT_KEPT).sum() == len(named) else first
 
