@@ -5,8 +5,9 @@ from __future__ import annotations
 import json
 import logging
 import os
+import sys
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
@@ -21,7 +22,9 @@ from lossflow.flows.server import Server, is_healthy
 from lossflow.ingest.documents import anchored
 from lossflow.ingest.sources.opening import Location, Sources, TableInput, absolute
 from lossflow.ingest.sources.remote import parquet_bytes
+from lossflow.models.simulation.execution import available_cores
 from lossflow.notes import notes_document
+from lossflow.schemas.expectations import checking_in_a_child, great_expectations
 from lossflow.schemas.settings import Settings
 from lossflow.workspace import Workspace
 
@@ -62,27 +65,31 @@ def _configured_url() -> str | None:
 def orchestrated(workspace: Workspace) -> Iterator[None]:
     """Use the configured server, else the workspace's running one, else one that lasts as long as this process."""
     progress.info("Starting Prefect")
-    url, served = _configured_url(), service_address(workspace)
+    is_first_launch = "prefect" not in sys.modules and "great_expectations" not in sys.modules
+    url = _configured_url()
+    served = service_address(workspace)
     if url is None and served.exists() and is_healthy(served.read_text()):
         url = served.read_text()
     if url is None and not (_temporary and _temporary[-1].process.poll() is None):
         _temporary.append(Server.start(workspace.scratch("") / "prefect.log", TEMPORARY, brief=True))
-    # The slow imports load while the server starts.
-    from prefect import get_client
-    from prefect.settings import PREFECT_API_URL, temporary_settings
+    # The slow imports load while the server starts. If there is one already, a second core takes the slowest.
+    shares_imports = is_first_launch and url is not None and available_cores() > 1
+    with checking_in_a_child() if shares_imports else nullcontext():
+        from prefect import get_client
+        from prefect.settings import PREFECT_API_URL, temporary_settings
 
-    import lossflow.flows.portfolio  # noqa: F401
-    from lossflow.schemas.gates import great_expectations
+        import lossflow.flows.portfolio  # noqa: F401
 
-    great_expectations()
-    if url is None:
-        _temporary[-1].wait_until_ready()
-    with temporary_settings({PREFECT_API_URL: url or _temporary[-1].url}), _without_prefects_log():
-        if fault := get_client(sync_client=True).api_healthcheck():
-            raise TransientError(
-                f"Prefect's server at {url} does not answer ({fault}). Start it, or unset PREFECT_API_URL."
-            )
-        yield
+        if not shares_imports:
+            great_expectations()
+        if url is None:
+            _temporary[-1].wait_until_ready()
+        with temporary_settings({PREFECT_API_URL: url or _temporary[-1].url}), _without_prefects_log():
+            if fault := get_client(sync_client=True).api_healthcheck():
+                raise TransientError(
+                    f"Prefect's server at {url} does not answer ({fault}). Start it, or unset PREFECT_API_URL."
+                )
+            yield
 
 
 @contextmanager

@@ -5,25 +5,21 @@ Rows and cells are pandera's job, so these run on small tables of facts about th
 
 from __future__ import annotations
 
-import logging
 import math
-import os
-import threading
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from types import ModuleType
 
-import numpy as np
 import pandas as pd
 from pydantic import Field
 
 from lossflow.models.core.book import Book
 from lossflow.models.core.parameters import Fraction, Positive, Strict
 from lossflow.notes import Notes, warning
+from lossflow.schemas.expectations import Range, check_ranges
 from lossflow.schemas.history import History
 
-# Great Expectations keeps one project a process.
-_one_at_a_time = threading.Lock()
+# Stands for the open end of a range: beyond any fact, and short of infinity.
+OPEN_END = 1e300
 
 
 class GateSettings(Strict):
@@ -128,50 +124,31 @@ def portfolio_suite(
     return suite
 
 
-def great_expectations() -> ModuleType:
-    """Imported late: it takes seconds."""
-    os.environ["GX_ANALYTICS_ENABLED"] = "false"
-    import great_expectations as module
-
-    # It sets this logger to INFO itself, and would tell a script that logs of each temporary folder.
-    logging.getLogger("great_expectations.data_context.types.base").setLevel(logging.WARNING)
-    return module
-
-
 def judge(name: str, suite: list[Expectation]) -> tuple[Outcome, ...]:
-    gx = great_expectations()
-    facts = pd.DataFrame({e.name: pd.Series(e.observed, dtype=np.float64).fillna(np.inf) for e in suite})
-    # NaN passes a range check, so it is made infinite above, and every range is closed here.
-    ranges = [
-        gx.expectations.ExpectColumnValuesToBeBetween(
-            column=e.name, min_value=-1e300 if e.low is None else e.low, max_value=1e300 if e.high is None else e.high
-        )
-        for e in suite
-    ]
-    with _one_at_a_time:
-        context = gx.get_context(mode="ephemeral")
-        context.variables.progress_bars = {"globally": False}
-        asset = context.data_sources.add_pandas(name).add_dataframe_asset(name)
-        batch = asset.add_batch_definition_whole_dataframe(name).get_batch({"dataframe": facts})
-        results = batch.validate(gx.ExpectationSuite(name, ranges), result_format="COMPLETE").results
-    by_name = {result.expectation_config.kwargs["column"]: result for result in results}
+    ranges = [_closed_range(expectation) for expectation in suite]
     outcomes = []
-    for expectation in suite:
-        result = by_name[expectation.name]
-        failing = [str(subject) for subject in result.result.get("unexpected_index_list", [])]
-        observed = float(facts[expectation.name][failing or slice(None)].max())
+    for expectation, checked, verdict in zip(suite, ranges, check_ranges(name, ranges), strict=True):
+        observed = max(checked.observed[subject] for subject in verdict.failing or checked.observed)
         outcomes.append(
             Outcome(
                 name=expectation.name,
                 description=expectation.description,
-                passed=bool(result.success),
+                passed=verdict.passed,
                 observed=observed if math.isfinite(observed) else None,
                 low=expectation.low,
                 high=expectation.high,
-                failing=", ".join(failing),
+                failing=", ".join(verdict.failing),
             )
         )
     return tuple(outcomes)
+
+
+def _closed_range(expectation: Expectation) -> Range:
+    """NaN would pass a range check, so it is made infinite, and an open end is closed."""
+    observed = {str(name): math.inf if math.isnan(x) else float(x) for name, x in expectation.observed.items()}
+    low = -OPEN_END if expectation.low is None else expectation.low
+    high = OPEN_END if expectation.high is None else expectation.high
+    return Range(expectation.name, observed, low, high)
 
 
 def failure_warnings(outcomes: Sequence[Outcome]) -> Notes:

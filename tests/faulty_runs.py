@@ -13,7 +13,7 @@ from itertools import count
 
 import lossflow
 import lossflow.flows.portfolio
-from lossflow.schemas.gates import great_expectations
+from lossflow.schemas.expectations import great_expectations
 from lossflow.store import archive
 from lossflow.store.database import Session
 
