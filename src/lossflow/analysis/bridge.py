@@ -4,6 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -26,6 +29,14 @@ UNMATCHED = -1
 NEGLIGIBLE_SHARE = 1e-30
 # What a loan loses for each unit of EAD. Under migration, its duration and value columns join these.
 SEVERITY_COLUMNS = ("lgd", "collateral", "lgd_volatility")
+
+
+class _Resized(NamedTuple):
+    """The rows that stand for the loans of all obligors, present or not, with their obligors and EADs."""
+
+    rows: Ints
+    obligor: Ints
+    ead: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,10 +98,12 @@ class Bridge:
         facility = _facilities(loans, side, values, identity, place)
         count = int(facility.max(initial=-1)) + 1
         facility_ead = sum_by(side * count + facility, loans["ead"].to_numpy(), 2 * count).reshape(2, count)
-        kinds_of_value = pd.Series(values).groupby(facility).nunique().to_numpy()
-        revalued = (kinds_of_value > 1) & (facility_ead > 0).all(axis=0)
+        one_value = np.zeros(count, dtype=np.int64)
+        one_value[facility] = values
+        revalued = (np.bincount(facility[values != one_value[facility]], minlength=count) > 0) & (facility_ead > 0).all(axis=0)
         largest_row = np.full((2, count), ABSENT)
-        ascending = np.lexsort((identity, loans["ead"]))
+        has_several = np.bincount(side * count + facility).max(initial=0) > 1
+        ascending = np.lexsort((identity, loans["ead"])) if has_several else np.arange(len(loans))
         largest_row[side[ascending], facility[ascending]] = ascending
         facility_pd = _settled_pds(loans, side * count + facility, 2 * count, after.portfolio.settings.pd_conflict)
         facility_pd = facility_pd.reshape(2, count)
@@ -111,18 +124,17 @@ class Bridge:
         """Those that changed anything in the book."""
         stays = (self.first_row != ABSENT).all(axis=0)
         old_rows, new_rows = self.first_row[:, stays]
-        of_staying_obligors = np.unique(self.facility[stays[self.obligor]])
+        of_staying_obligors = self.facility[stays[self.obligor]]
 
         on_both_sides = (self.largest_row != ABSENT).all(axis=0)
         old_loans, new_loans = self.largest_row[:, on_both_sides]
         old_pds, new_pds = self.facility_pd[:, on_both_sides]
 
         def differ(cause: str) -> bool:
-            columns = self._columns_moved_by[cause]
-            of_obligor = _combinations(self.loans, [name for name in columns if name not in self.loans_own])
-            of_loan = _combinations(self.loans, [name for name in columns if name in self.loans_own])
-            moved = (of_obligor[old_rows] != of_obligor[new_rows], of_loan[old_loans] != of_loan[new_loans])
-            return any(each.any() for each in moved)
+            return any(
+                _differ(self.loans[name], *((old_loans, new_loans) if name in self.loans_own else (old_rows, new_rows)))
+                for name in self._columns_moved_by[cause]
+            )
 
         changed = {
             "new_business": (self.first_row[OLD] == ABSENT).any(),
@@ -138,30 +150,56 @@ class Bridge:
         """The old snapshot's loans with these changes made."""
         was_held, is_held = self.first_row != ABSENT
         present = np.where(was_held, is_held | ("exits" not in causes), "new_business" in causes)
-
-        def side_for(cause: str) -> Ints:
-            """By row: the side whose value its obligor takes. A newcomer has only the new, and a leaver the old."""
-            return np.where(is_held & (~was_held | (cause in causes)), NEW, OLD)[self.obligor]
-
-        exposure_side = side_for("exposure")
-        ead = self.facility_ead[exposure_side, self.facility]
-        terms_side = np.where(self.revalued[self.facility], side_for("lgd"), exposure_side)
-        rows = np.flatnonzero((self.side == terms_side) & present[self.obligor] & (ead > 0))
-        resizing = ead[rows] / self.facility_ead[self.side[rows], self.facility[rows]]
-        loans = self.loans.iloc[rows]
-        edits = {"ead": loans["ead"] * resizing}
+        resized = self._resized["exposure" in causes, "lgd" in causes]
+        is_present = present[resized.obligor]
+        rows = resized.rows[is_present]
+        obligor = resized.obligor[is_present]
+        edits: dict[str, Any] = {"obligor_id": obligor, "ead": resized.ead[is_present]}
         for cause, columns in self._columns_moved_by.items():
-            wanted = side_for(cause)[rows]
-            of_obligor = self.first_row[wanted, self.obligor[rows]]
-            counterpart = self.largest_row[wanted, self.facility[rows]]
-            of_loan = np.where((wanted == self.side[rows]) | (counterpart == ABSENT), rows, counterpart)
-            for name in columns:
-                edits[name] = self.loans[name].array.take(of_loan if name in self.loans_own else of_obligor)
-            if cause == "pd" and "pd" in self.loans_own:
-                edits["pd"] = np.where(of_loan == rows, loans["pd"], self.facility_pd[wanted, self.facility[rows]])
-        loans = loans.assign(**edits)
+            is_made = cause in causes
+            of_obligor = self._obligors_row[is_made][obligor]
+            edits |= {name: self.loans[name].array.take(of_obligor) for name in columns if name not in self.loans_own}
+            if own := [name for name in columns if name in self.loans_own]:
+                edits |= self._of_counterparts(rows, self._side_taken(is_made)[obligor], own)
+        columns_in_order = {
+            name: edits[name] if name in edits else self.loans[name].array.take(rows) for name in self.loans
+        }
+        loans = pd.DataFrame(columns_in_order, self.loans.index[rows], copy=False)
         unheld_sectors = [name for name in prefixed(loans, WEIGHT) if not (loans[name] > 0).any()]
         return loans.drop(columns=unheld_sectors[: len(prefixed(loans, WEIGHT)) - 1])
+
+    def _side_taken(self, is_made: bool) -> Ints:
+        """By obligor: the side whose value it takes. A newcomer has only the new, and a leaver the old."""
+        was_held, is_held = self.first_row != ABSENT
+        return np.where(is_held & (~was_held | is_made), NEW, OLD)
+
+    @cached_property
+    def _obligors_row(self) -> dict[bool, Ints]:
+        """By whether a change is made: the row from which each obligor takes its value."""
+        return {is_made: np.choose(self._side_taken(is_made), self.first_row) for is_made in (False, True)}
+
+    @cached_property
+    def _resized(self) -> dict[tuple[bool, bool], _Resized]:
+        """By whether the changes of exposure and of LGD are made. All the books in between share these four."""
+        sides = {is_made: self._side_taken(is_made)[self.obligor] for is_made in (False, True)}
+        stated_ead = self.loans["ead"].to_numpy()
+        resized = {}
+        for exposure, lgd in product(sides, repeat=2):
+            ead = self.facility_ead[sides[exposure], self.facility]
+            terms_side = np.where(self.revalued[self.facility], sides[lgd], sides[exposure])
+            rows = np.flatnonzero((self.side == terms_side) & (ead > 0))
+            resizing = ead[rows] / self.facility_ead[self.side[rows], self.facility[rows]]
+            resized[exposure, lgd] = _Resized(rows, self.obligor[rows], stated_ead[rows] * resizing)
+        return resized
+
+    def _of_counterparts(self, rows: Ints, wanted: Ints, columns: Sequence[str]) -> dict[str, Any]:
+        """Columns that belong to a facility, as the `wanted` side of each of these rows has them."""
+        counterpart = self.largest_row[wanted, self.facility[rows]]
+        source = np.where((wanted == self.side[rows]) | (counterpart == ABSENT), rows, counterpart)
+        values: dict[str, Any] = {name: self.loans[name].array.take(source) for name in columns}
+        if "pd" in columns:
+            values["pd"] = np.where(source == rows, values["pd"], self.facility_pd[wanted, self.facility[rows]])
+        return values
 
 
 def refuse_ratings_without_rows(before: Position, after: Position) -> None:
@@ -228,6 +266,16 @@ def _modelled_loans(position: Position, spelling: dict[str, str], own_pds: bool,
     return loans[loans["ead"] > 0]
 
 
+def _is_zero_if_blank(column: str) -> bool:
+    return column.startswith((WEIGHT, LOADING)) or column == "lgd_volatility"
+
+
+def _differ(column: pd.Series, old_rows: Ints, new_rows: Ints) -> bool:
+    """Whether any of these pairs of rows differ in the column. Two blanks agree."""
+    values = (column.fillna(0) if _is_zero_if_blank(str(column.name)) else column).array
+    return not values.take(old_rows).equals(values.take(new_rows))
+
+
 def _combinations(loans: pd.DataFrame, columns: Sequence[str]) -> Ints:
     """A number for each row, the same for rows that agree in these columns. A blank weight is a weight of 0.
 
@@ -235,7 +283,7 @@ def _combinations(loans: pd.DataFrame, columns: Sequence[str]) -> Ints:
     """
     if not columns:
         return np.zeros(len(loans), dtype=np.int64)
-    zero_if_blank = [name for name in columns if name.startswith((WEIGHT, LOADING)) or name == "lgd_volatility"]
+    zero_if_blank = filter(_is_zero_if_blank, columns)
     values = loans[list(columns)].fillna(dict.fromkeys(zero_if_blank, 0))
     return np.asarray(values.groupby(list(columns), dropna=False, observed=True).ngroup())
 

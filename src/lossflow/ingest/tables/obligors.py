@@ -165,7 +165,7 @@ def _loan_arrays(frame: pd.DataFrame) -> tuple[Loans, tuple[str, ...]]:
     terms = {name: _term(frame, name) for name in declared}
     terms |= {name: _numbers(frame, name) for name in prefixed(frame, STRESSED)}
     loans = Loans(
-        obligor=pd.factorize(frame["obligor_id"])[0],
+        obligor=_obligor_numbers(frame["obligor_id"]),
         ead=_numbers(frame, "ead"),
         lgd=_numbers(frame, "lgd"),
         lgd_volatility=volatility if volatility.any() else None,
@@ -173,6 +173,19 @@ def _loan_arrays(frame: pd.DataFrame) -> tuple[Loans, tuple[str, ...]]:
         terms=terms,
     )
     return loans, collateral_types
+
+
+def _obligor_numbers(ids: pd.Series) -> Ints:
+    """From 0, in the order of their first loans. The books between two snapshots have numbers for ids already."""
+    if ids.dtype == np.int64 and len(ids):
+        numbers = ids.to_numpy()
+        # A table with a place for every number is quicker than hashing, while it is not much longer than the loans.
+        if numbers.min() >= 0 and numbers.max() < 2 * len(numbers):
+            is_taken = np.zeros(2 * len(numbers), dtype=bool)
+            is_taken[numbers] = True
+            if np.count_nonzero(is_taken) == len(numbers):
+                return np.arange(len(numbers))
+    return np.asarray(pd.factorize(ids)[0])
 
 
 def _term(frame: pd.DataFrame, name: str) -> Floats:

@@ -53,13 +53,14 @@ class Loans:
 
     def select(self, keep: Bools) -> Loans:
         """The chosen loans. Their obligors keep their numbers."""
+        rows = np.flatnonzero(keep)
         return Loans(
-            obligor=self.obligor[keep],
-            ead=self.ead[keep],
-            lgd=self.lgd[keep],
-            lgd_volatility=None if self.lgd_volatility is None else self.lgd_volatility[keep],
-            collateral=None if self.collateral is None else self.collateral[keep],
-            terms={name: values[keep] for name, values in self.terms.items()},
+            obligor=self.obligor[rows],
+            ead=self.ead[rows],
+            lgd=self.lgd[rows],
+            lgd_volatility=None if self.lgd_volatility is None else self.lgd_volatility[rows],
+            collateral=None if self.collateral is None else self.collateral[rows],
+            terms={name: values[rows] for name, values in self.terms.items()},
         )
 
 
@@ -148,13 +149,15 @@ class Book:
         """The book of the chosen obligors."""
         if keep.all():
             return self
+        kept = np.flatnonzero(keep)
         loans = self.loans.select(keep[self.loans.obligor])
-        new_number = np.cumsum(keep) - 1
+        new_number = np.empty(len(self), dtype=np.int64)
+        new_number[kept] = np.arange(len(kept))
         return replace(
             self,
-            pd=self.pd[keep],
+            pd=self.pd[kept],
             loans=replace(loans, obligor=new_number[loans.obligor]),
-            weights=self.weights[np.flatnonzero(keep)],
+            weights=self.weights[kept],
             asset_correlation=None if self.asset_correlation is None else self.asset_correlation[keep],
             loadings=None if self.loadings is None else self.loadings[keep],
             rating=None if self.rating is None else self.rating[keep],
@@ -202,7 +205,8 @@ def quadratic_forms(rows: sparse.csr_array, matrix: Floats) -> Floats:
     """
     entries_a_row = np.diff(rows.indptr)
     if entries_a_row.max(initial=0) <= 1:
-        return np.asarray(rows.power(2) @ np.diag(matrix))
+        squares = sparse.csr_array((rows.data**2, rows.indices, rows.indptr), rows.shape)
+        return np.asarray(squares @ np.diag(matrix))
     forms = []
     for start in range(0, rows.shape[0], ROWS_A_CHUNK):
         chunk = rows[start : start + ROWS_A_CHUNK]
