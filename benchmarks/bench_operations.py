@@ -65,7 +65,13 @@ def demo():
     def against_an_empty_flow(where, target):
         empty, _ = process(EMPTY_FLOW)
         own, _ = lossflow_process("run", data / "loans_2026-11-30.csv", "--config", data / "settings.yaml", *workspace)
-        row(f"`run` on the demo, {where}", f"{own:.1f} s", f"an empty flow, {empty:.1f} s", f"{own / empty:.1f}×", target)
+        row(
+            f"`run` on the demo, {where}",
+            f"{own:.1f} s",
+            f"an empty flow, {empty:.1f} s",
+            f"{own / empty:.1f}×",
+            target,
+        )
 
     against_an_empty_flow("no server running", "2× at most")
     with on_a_running_server():

@@ -100,7 +100,9 @@ class Bridge:
         facility_ead = sum_by(side * count + facility, loans["ead"].to_numpy(), 2 * count).reshape(2, count)
         one_value = np.zeros(count, dtype=np.int64)
         one_value[facility] = values
-        revalued = (np.bincount(facility[values != one_value[facility]], minlength=count) > 0) & (facility_ead > 0).all(axis=0)
+        revalued = (np.bincount(facility[values != one_value[facility]], minlength=count) > 0) & (facility_ead > 0).all(
+            axis=0
+        )
         largest_row = np.full((2, count), ABSENT)
         has_several = np.bincount(side * count + facility).max(initial=0) > 1
         ascending = np.lexsort((identity, loans["ead"])) if has_several else np.arange(len(loans))
