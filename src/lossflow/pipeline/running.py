@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import pandas as pd
 import pyarrow as pa
 
 from lossflow.analysis.calculation import Calculation, Position
-from lossflow.analysis.contributors import named_contributions
 from lossflow.analysis.limits import Limits
 from lossflow.analysis.positions import read_settled_parameters
 from lossflow.analysis.shortcuts import with_measured_headline
@@ -17,8 +16,8 @@ from lossflow.errors import InputError, Problem, StoreError
 from lossflow.ingest.formats.table import Table
 from lossflow.ingest.tables.snapshot import read_snapshot, validate_snapshot
 from lossflow.notes import Notes, distinct, notes_document, of_weight
-from lossflow.pipeline import contributions
 from lossflow.pipeline.attempts import Attempt, new_id
+from lossflow.pipeline.contributions import contribution_tables, left_out_notes
 from lossflow.pipeline.identity import identity_notes
 from lossflow.pipeline.loading import NOTES_SECTION, Basis, calibrated_basis
 from lossflow.pipeline.results import Run, notes_of_run
@@ -53,6 +52,8 @@ def validate(attempt: Attempt, snapshot: Table, basis: Basis) -> Position:
     # A misspelt column should refuse the run now, not after the engines.
     for column in {*settings.report.group_by, *(limit.by for limit in settings.limits)}:
         portfolio.column(column)
+    # Arrow would keep what the reading freed, where the engines cannot use it.
+    pa.default_memory_pool().release_unused()
     return Position(portfolio, basis.parameters, settings).with_notes((*attempt.notes, *basis.notes))
 
 
@@ -79,20 +80,6 @@ def gate(attempt: Attempt, position: Position, previous: Document | None) -> Pos
     return position.with_notes((*failures, *identity))
 
 
-def contribution_tables(results: Sequence[Calculation]) -> dict[str, pd.DataFrame]:
-    groupings = dict.fromkeys(["sector", *results[0].position.settings.report.group_by])
-    obligors = [result.contributions().assign(engine=result.engine) for result in results]
-    groups = [
-        named_contributions(result, grouping).assign(engine=result.engine, grouping=grouping)
-        for result in results
-        for grouping in groupings
-    ]
-    return {
-        "contributions": pd.concat(obligors, ignore_index=True),
-        "group_contributions": pd.concat(groups, ignore_index=True),
-    }
-
-
 def choose_headline(position: Position) -> Position:
     """The position led by its headline engine, whose contributions are then known."""
     led = with_measured_headline(position)
@@ -117,7 +104,7 @@ def store_run(attempt: Attempt, basis: Basis, position: Position, sections: Mapp
         "rejected_rows": _rejected_rows(position),
         "sections": [{"name": name, "content": to_json(document)} for name, document in documents.items()],
     }
-    frames = {"loans": _loans(position), **contributions.contribution_tables(results, position)}
+    frames = {"loans": _loans(position), **contribution_tables(results, position)}
     tables: dict[str, Rows] = {name: [{**row, "run_id": run_id} for row in part] for name, part in rows.items()}
     tables |= {name: _of_run(frame, run_id) for name, frame in frames.items()}
     tables["rules"] = [asked_rules(attempt.settings.governance, attempt.store.workspace)]
@@ -129,7 +116,7 @@ def store_run(attempt: Attempt, basis: Basis, position: Position, sections: Mapp
             f"Another program holds {attempt.store.workspace.database}. The finished run {run_id} is kept in the "
             f"workspace: close that program and run `lossflow report {run_id}` to store it and write its report."
         )
-    left_out = contributions.left_out_notes(attempt.settings.store, headline.engine, position.settings.headline_level)
+    left_out = left_out_notes(attempt.settings.store, headline.engine, position.settings.headline_level)
     notes = notes_of_run(distinct(_standing_notes(attempt, run_id), own_notes, left_out), results, answered)
     return Run(
         run_id,

@@ -16,6 +16,8 @@ GENESIS = "0" * 64
 LINKED_FIELDS = ("record", "kind", "subject", "recorded_at", "manifest", "previous_hash")
 # 2^64 over the golden ratio: odd, so that multiplying by it loses no bit.
 MIXER = np.uint64(0x9E3779B97F4A7C15)
+# Bounds the memory of hashing, and changes no hash.
+LISTS_A_CHUNK = 4096
 
 # Takes the next bytes into the digest.
 Feed = Callable[[Any], None]
@@ -74,13 +76,17 @@ def _lists(column: pa.Array, feed: Feed) -> np.ndarray:
     """Each list's length, then all their numbers at their own width, then the places of any that are missing."""
     lengths = pc.list_value_length(column).fill_null(0).to_numpy()
     items = column.flatten()
-    numbers = _filled(items, 0).to_numpy() + 0
-    bits = numbers.astype(numbers.dtype.newbyteorder("<"), copy=False).view(f"<u{numbers.itemsize}")
+    numbers = _filled(items, 0).to_numpy()
     missing = np.asarray(pc.indices_nonzero(items.is_null()), dtype="<i8")
-    for part in (lengths.astype("<i8"), bits, np.append(len(missing), missing).astype("<i8")):
-        feed(part)
-    # A sum wraps round, and still changes with any one of its terms.
+    feed(lengths.astype("<i8"))
     sums = np.zeros(len(column), np.uint64)
-    filled = lengths > 0
-    sums[filled] = np.add.reduceat(bits, (np.cumsum(lengths) - lengths)[filled], dtype=bits.dtype)
+    edges = np.append(0, np.cumsum(lengths))
+    for start in range(0, len(column), LISTS_A_CHUNK):
+        rows = start + np.flatnonzero(lengths[start : start + LISTS_A_CHUNK])
+        chunk = numbers[edges[start] : edges[min(start + LISTS_A_CHUNK, len(column))]] + 0
+        bits = chunk.astype(chunk.dtype.newbyteorder("<"), copy=False).view(f"<u{chunk.itemsize}")
+        feed(bits)
+        # A sum wraps round, and still changes with any one of its terms.
+        sums[rows] = np.add.reduceat(bits, edges[rows] - edges[start], dtype=bits.dtype)
+    feed(np.append(len(missing), missing).astype("<i8"))
     return np.asarray(sums * MIXER + lengths.astype(np.uint64))

@@ -123,6 +123,8 @@ class Session:
             rows = as_arrow(name, given)
             if rows.num_rows:
                 digest, checks = fingerprint(rows)
+                # Arrow would keep what the hashing freed, beside all that DuckDB is about to take.
+                pa.default_memory_pool().release_unused()
                 manifest[name] = {"rows": rows.num_rows, "columns": rows.column_names, "sha256": digest}
                 extra = {
                     "record": np.full(len(checks), record["record"]),
