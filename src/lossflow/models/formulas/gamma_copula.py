@@ -7,6 +7,7 @@ The scores are jointly normal, with the correlations that give the gammas the st
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy import special
@@ -15,6 +16,9 @@ from lossflow.models.core.arrays import Floats
 from lossflow.models.core.correlation import to_correlation
 from lossflow.models.formulas.marginals import FARTHEST_SCORE, Marginals
 from lossflow.models.formulas.severity import SeverityFactor
+
+# What moved, stresses and deals value dozens of books under a few covariances.
+REMEMBERED_COPULAS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,10 +45,18 @@ class GammaCopula:
     @classmethod
     def of(cls, covariance: Floats) -> GammaCopula:
         """The copula for the gammas' `covariance`, which is sectors × sectors."""
-        gammas = tuple(SeverityFactor(float(variance), "gamma") for variance in np.diag(covariance))
-        marginals = Marginals.of(gammas)
-        correlation, miss = marginals.normal_correlation(to_correlation(covariance))
-        return cls(gammas, marginals, correlation, miss)
+        return _copula_of(np.asarray(covariance, dtype=np.float64).tobytes(), len(covariance))
+
+
+@lru_cache(REMEMBERED_COPULAS)
+def _copula_of(covariance_bytes: bytes, sectors: int) -> GammaCopula:
+    covariance = np.frombuffer(covariance_bytes).reshape(sectors, sectors)
+    gammas = tuple(SeverityFactor(float(variance), "gamma") for variance in np.diag(covariance))
+    marginals = Marginals.of(gammas)
+    correlation, miss = marginals.normal_correlation(to_correlation(covariance))
+    # Its users share it.
+    correlation.flags.writeable = False
+    return GammaCopula(gammas, marginals, correlation, miss)
 
 
 def normal_score(value: Floats, variance: Floats) -> Floats:
