@@ -205,8 +205,9 @@ def quadratic_forms(rows: sparse.csr_array, matrix: Floats) -> Floats:
     """
     entries_a_row = np.diff(rows.indptr)
     if entries_a_row.max(initial=0) <= 1:
-        squares = sparse.csr_array((rows.data**2, rows.indices, rows.indptr), rows.shape)
-        return np.asarray(squares @ np.diag(matrix))
+        single_forms = np.zeros(rows.shape[0])
+        single_forms[entries_a_row > 0] = rows.data**2 * np.diag(matrix)[rows.indices]
+        return single_forms
     forms = []
     for start in range(0, rows.shape[0], ROWS_A_CHUNK):
         chunk = rows[start : start + ROWS_A_CHUNK]
