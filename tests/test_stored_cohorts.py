@@ -6,7 +6,6 @@ from helpers import codes, refusal
 from rating_histories import counts_of, snapshots_of, steady_book
 
 import lossflow
-from lossflow.flows.calibration import calibration_flow
 from lossflow.operations.schedule import has_sources
 
 PARAMS = {"sectors": {name: {"default_volatility": 0.5, "asset_correlation": 0.1} for name in "ab"}}
@@ -49,13 +48,13 @@ def test_the_store_gives_what_its_official_snapshots_do(bank, stack, cli):
     assert "no official run of 'loan'" in refusal(
         lossflow.cohorts, from_store=True, portfolios=["loan"], workspace=bank
     )
-    assert "no official run" in refusal(lossflow.cohorts, from_store=True)
+    assert "no official run" in refusal(lossflow.cohorts, from_store=True, workspace="empty")
 
 
 def test_the_schedule_calibrates_on_the_store_and_a_bundle_replays_it(bank, stack, write, cli):
     config = write("settings.yaml", {**CALIBRATION, "history": {"records": {"from_store": True}}})
     assert has_sources(lossflow.Settings(history={"records": {"from_store": True}}))
-    stored = calibration_flow(config=str(config), workspace=str(bank), trigger="schedule")
+    stored = lossflow.calibrate(config=config, workspace=bank, trigger="schedule")
     assert stored.parameters == lossflow.estimate(stack, config=CALIBRATION).parameters
     assert stored.parameters == lossflow.estimate(config=config, workspace=bank).parameters
     again = cli("calibrate", "--from-store", "--config", write("c.yaml", CALIBRATION), "--workspace", bank, "--json")

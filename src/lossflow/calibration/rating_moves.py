@@ -84,12 +84,15 @@ def aalen_johansen_matrix(exposure: Exposure, year_of_time: Ints) -> MatrixEstim
     The years' rows are averaged, each with the time spent in its rating in that year.
     """
     states = exposure.holders.shape[1]
-    cells, moves = _counted((exposure.when.astype(np.int64) * states + exposure.origin) * states + exposure.target)
+    cells = exposure.when * np.int64(states**2)
+    cells += exposure.origin.astype(np.int16) * states + exposure.target
+    cells, moves = _counted(cells)
     when, origin, target = np.unravel_index(cells, (len(year_of_time), states, states))
     increments = moves / exposure.holders[when - 1, origin]
+    year_of_cell = year_of_time[when]
     weighted = np.zeros((states, states))
     for year, years_held in enumerate(exposure.years_held):
-        own = np.flatnonzero(year_of_time[when] == year)
+        own = np.arange(*np.searchsorted(year_of_cell, [year, year + 1]))
         step = np.unique(when[own], return_inverse=True)[1]
         product = np.eye(states)
         for first in range(0, int(step.max(initial=-1)) + 1, TIMES_AT_ONCE):
