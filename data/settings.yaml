@@ -9,7 +9,7 @@ history:
   recovery: {Property: Property recovery, Equipment: Equipment recovery, Receivables: Receivables recovery}
 calibration:
   name: demo
-  lgd_follows_defaults: true
+  # lgd_follows_defaults: true   # Left off, so that the demo is analytic and quick. Its runs say what it would add.
 scenarios:
   - {name: Recession, threshold_shift: 0.465}
   - {name: Property crash, sectors: [Commercial real estate, Construction], downgrade: 2, collateral_change: {Property: -0.25}}
