@@ -1,13 +1,15 @@
-"""The simulation against `riskvalidation` and dense NumPy. Times are CPU seconds unless a row says wall."""
+"""The simulation against `riskvalidation`, dense NumPy and its own fully drawn path.
 
-import tempfile
+Times are CPU seconds unless a row says wall. Arguments name the tables to print; the default is all.
+"""
+
+import sys
 import time
-from pathlib import Path
+from functools import partial
 
-from common import PARAMS, SECTORS, benchmark_book, header, lossflow_process, row, synthetic_book, timed
+from common import PARAMS, REFERENCE, SECTORS, benchmark_book, header, row, synthetic_book, timed
 
 import numpy as np
-import yaml
 from riskvalidation.portfolio import copula
 from scipy import stats
 
@@ -15,6 +17,7 @@ import lossflow
 from lossflow.models.engines import compute
 
 DF, LEVEL, PEER_SCENARIOS, OWN_SCENARIOS = 10, 0.999, 30_000, 400_000
+ENGINES, WAYS, LEVELS = ("gaussian", "student-t"), ("conditional", "drawn"), [0.99, 0.999, 0.9997]
 frame, rng = benchmark_book().assign(asset_correlation=0.2), np.random.default_rng(0)
 varied = frame.assign(
     pd=frame.pd * rng.lognormal(-0.045, 0.3, len(frame)), asset_correlation=rng.uniform(0.1, 0.3, len(frame))
@@ -22,9 +25,13 @@ varied = frame.assign(
 sector, correlation = frame.sector.map(SECTORS.index).to_numpy(int), 0.5 + 0.5 * np.eye(20)
 
 
-def own(book, engine, **options):
-    position = lossflow.load(book, PARAMS, levels=[LEVEL], df=DF, **{"threads": 1, **options})
-    return lambda: compute(engine, position.book, position.parameters, position.settings.options)
+def with_own_pds(book):
+    return book.assign(pd=book.pd * np.random.default_rng(1).lognormal(-0.045, 0.3, len(book)))
+
+
+def own(book, engine, allocate=False, **options):
+    position = lossflow.load(book, PARAMS, df=DF, **{"threads": 1, "levels": [LEVEL], **options})
+    return lambda: compute(engine, position.book, position.parameters, position.settings.options, allocate=allocate)
 
 
 def peer(book, engine):
@@ -50,55 +57,79 @@ def dense(book, engine):
         (assets < (cut if engine == "gaussian" else cut * np.sqrt(fast.chisquare(DF, (50, 1)) / DF))) @ exposure
 
 
-header("Plain scenarios, one core", "lossflow", "`riskvalidation`", "Dense NumPy", "Against the faster", "Target")
-peer_seconds = {}
-for title, book in (("benchmark book", frame), ("own PD and ρ for every obligor", varied)):
-    for engine in ("gaussian", "student-t"):
-        ours = timed(own(book, engine, scenarios=OWN_SCENARIOS, importance_sampling=False), 2)[0] / OWN_SCENARIOS
-        others = [
-            timed(lambda run=run, book=book, engine=engine: run(book, engine), 1)[0] / PEER_SCENARIOS
-            for run in (peer, dense)
-        ]
-        peer_seconds.setdefault(engine, others[0])
+def plain_scenarios():
+    header("Plain scenarios, every obligor drawn", "lossflow", "`riskvalidation`", "Dense NumPy", "Against the faster")
+    for title, book in (("benchmark book", frame), ("own PD and ρ for every obligor", varied)):
+        for engine in ENGINES:
+            plain = own(book, engine, scenarios=OWN_SCENARIOS, importance_sampling=False, simulation="drawn")
+            ours = timed(plain, 2)[0] / OWN_SCENARIOS
+            others = [timed(partial(run, book, engine), 1)[0] / PEER_SCENARIOS for run in (peer, dense)]
+            row(f"`{engine}`, {title}", *(f"{x * 1e6:.1f} µs" for x in (ours, *others)), f"{min(others) / ours:.0f}×")
+
+
+def to_a_precision():
+    """The peer draws plain scenarios, so its error is that of ours, which a million of them measure well."""
+    header("To a 0.5% standard error on ES 99.9%", "lossflow", "`riskvalidation`, scaled", "Ratio", "Target")
+    book = with_own_pds(frame)
+    for engine in ENGINES:
+        [plain] = own(book, engine, scenarios=1_000_000, importance_sampling=False, threads=2)().levels
+        needed = 1_000_000 * (plain.es_se / plain.es / 0.005) ** 2
+        theirs = timed(partial(peer, book, engine), 1)[0] / PEER_SCENARIOS * needed
+        ours, result = timed(own(book, engine, precision=0.005), 5)
+        reached = result.levels[0].es_se / result.levels[0].es
         row(
-            f"`{engine}`, {title}",
-            *(f"{x * 1e6:.1f} µs" for x in (ours, *others)),
-            f"{min(others) / ours:.0f}×",
-            "15×, aiming for 30×",
+            f"`{engine}`",
+            f"{ours:.3f} s, reaching {reached:.2%}",
+            f"{theirs:.0f} s",
+            f"{theirs / ours:,.0f}×",
+            "2,000×",
         )
 
-# The peer draws plain scenarios, so its error is that of ours, which two million of them measure well.
-header("To a 0.5% standard error on ES 99.9%", "lossflow", "`riskvalidation`, scaled", "Ratio", "Target")
-for engine, each in peer_seconds.items():
-    [plain] = own(frame, engine, scenarios=2_000_000, importance_sampling=False, threads=2)().levels
-    theirs = each * 2_000_000 * (plain.es_se / plain.es / 0.005) ** 2
-    ours, result = timed(own(frame, engine, precision=0.005), 3)
-    row(
-        f"`{engine}`",
-        f"{ours:.2f} s, reaching {result.levels[0].es_se / result.levels[0].es:.2%}",
-        f"{theirs:.0f} s",
-        f"{theirs / ours:,.0f}×",
-        "300×",
-    )
 
-header("Scale", "Measured", "Target")
-for title, options in (
-    ("plain", {"scenarios": 600_000, "importance_sampling": False}),
-    ("importance sampling", {"scenarios": 200_000}),
-):
-    one, two = (
-        timed(own(frame, "gaussian", threads=threads, **options), 3, time.perf_counter)[0] for threads in (1, 2)
-    )
-    row(f"Two threads against one, {title} (wall)", f"{one / two:.2f}×", "1.7×")
-with tempfile.TemporaryDirectory() as folder:
-    book, params = Path(folder, "book.csv"), Path(folder, "params.yaml")
-    params.write_text(yaml.safe_dump(PARAMS))
-    synthetic_book(1_000_000).to_csv(book, index=False)
-    for title, *arguments in (
-        ("100,000 scenarios", 100_000),
-        ("12,000, with contributions", 12_000, "--contributions", Path(folder, "out.csv")),
+def contribution_errors():
+    header("Median error of an obligor's contribution, 99.9%", "ES", "VaR", "Every obligor drawn: ES", "VaR", "Target")
+    positions = {"benchmark book": lossflow.load(with_own_pds(frame), PARAMS)}
+    if (data := REFERENCE.with_name("data")).exists():
+        config = data / "settings/lqd.yaml"
+        estimate = lossflow.estimate(data / "history/moodys_by_industry.csv", config=config)
+        positions["LQD"] = lossflow.load(data / "portfolios/LQD_holdings.csv", estimate, config=config)
+    for title, position in positions.items():
+        for engine in ENGINES:
+            tables = [position.calc(engine, simulation=way).contributions(level=LEVEL) for way in WAYS]
+            errors = [(table[f"{name}_se"] / table[name]).median() for table in tables for name in ("es", "var")]
+            row(f"`{engine}`, {title}", *(f"{error:.1%}" for error in errors), "1%, 2%")
+
+
+def a_million():
+    header("With all contributions, three levels", "CPU time", "Against", "Ratio", "Target")
+    million = with_own_pds(synthetic_book(1_000_000))
+    for engine in ENGINES:
+        own(frame, engine, allocate=True, scenarios=1000)()
+        ours = timed(own(million, engine, allocate=True, levels=LEVELS), 2)[0]
+        drawn = timed(own(million, engine, allocate=True, levels=LEVELS, simulation="drawn", threads=2), 1)[0]
+        row(
+            f"`{engine}`, a million obligors",
+            f"{ours:.1f} s",
+            f"every obligor drawn, {drawn:.0f} s",
+            f"{drawn / ours:.0f}× less",
+            "30×",
+        )
+        larger = timed(own(with_own_pds(synthetic_book(10_000_000)), engine, allocate=True, levels=LEVELS), 1)[0]
+        row(f"`{engine}`, ten million", f"{larger:.0f} s", "the row above", f"{larger / ours:.1f}×", "12× at most")
+
+
+def two_threads():
+    header("Two threads against one (wall)", "Ratio", "Target")
+    for title, options in (
+        ("Plain", {"scenarios": 600_000, "importance_sampling": False}),
+        ("Importance sampling", {"scenarios": 400_000}),
     ):
-        seconds, memory = lossflow_process(
-            "calc", book, "--params", params, "--engine", "gaussian", "--scenarios", *arguments, repeats=1
-        )
-        row(f"A million obligors × {title}", f"{memory:.2f} GB, {seconds:.0f} s on two threads", "2 GB")
+        one, two = (timed(own(frame, "gaussian", threads=n, **options), 3, time.perf_counter)[0] for n in (1, 2))
+        row(title, f"{one / two:.2f}×", "1.7×")
+
+
+TABLES = {
+    table.__name__: table for table in (plain_scenarios, to_a_precision, contribution_errors, a_million, two_threads)
+}
+for name in sys.argv[1:] or TABLES:
+    TABLES[name]()
