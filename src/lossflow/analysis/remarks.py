@@ -33,6 +33,11 @@ def engine_remarks(details: Document) -> Iterator[Block]:
         yield f"Matching moments and Poisson defaults (creditriskplus) move VaR by {gaps}."
     if "scenarios" in details:
         yield f"{details['scenarios']:,} scenarios, seed {details['seed']}; ± is one standard error."
+    if details.get("tabulated_obligors"):
+        yield (
+            f"{details['drawn_obligors']:,} obligors are drawn one by one. The {details['tabulated_obligors']:,} "
+            f"small ones are taken together, which may move VaR and ES by {sum(details['checks'].values()):.2%} at most."
+        )
 
 
 def _by_level(rows: list[Document], *, signed: bool = False) -> str:

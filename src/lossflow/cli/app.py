@@ -62,6 +62,10 @@ ENGINE_OPTIONS = {
     "importance_sampling": Annotated[
         bool | None, typer.Option("--importance-sampling/--no-importance-sampling", help="[default: on]")
     ],
+    "simulation": Annotated[
+        Literal["conditional", "drawn"] | None,
+        typer.Option(help="Tabulate the small obligors, or draw every default [default: conditional]"),
+    ],
 }
 
 

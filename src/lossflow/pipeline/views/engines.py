@@ -14,6 +14,8 @@ from lossflow.records import Document
 class Simulation:
     scenarios: int
     seed: int
+    tabulated_obligors: int
+    tabulation_error: float
 
 
 @dataclass(frozen=True)
@@ -51,10 +53,15 @@ def read_engine(document: Document, curve: Document, level: float) -> EngineView
         name=result.engine,
         result=result,
         tail=result.at(level),
-        simulation=Simulation(details["scenarios"], details["seed"]) if "scenarios" in details else None,
+        simulation=_simulation(details) if "scenarios" in details else None,
         supplements=_supplements(details, level),
         migration=_migration_loss(result),
     )
+
+
+def _simulation(details: Document) -> Simulation:
+    error = sum(details.get("checks", {}).values())
+    return Simulation(details["scenarios"], details["seed"], details.get("tabulated_obligors", 0), error)
 
 
 def _supplements(details: Document, level: float) -> Supplements | None:
