@@ -9,6 +9,7 @@ import math
 import sys
 import time
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -42,6 +43,7 @@ DESIGNS = {
 }
 # The model, and its degrees of freedom.
 TRUTHS = {"gamma": ("gamma", None), "probit-normal": ("probit-normal", math.inf), "t, 30": ("t", 30), "t, 8": ("t", 8)}
+COLUMNS = ("Rejects gamma", "Rejects probit-normal", "Rejects t", "Covers", "Open", "Median df")
 
 
 def normal_series(rng, design, count):
@@ -75,8 +77,7 @@ def draw_history(rng, design, model, df):
     return History(frame, obligors, pd.DataFrame())
 
 
-def cell(design, model, df, histories):
-    rng = np.random.default_rng(1)
+def cell(design, model, df, histories, rng):
     # The verdict does not depend on the parameters, which only give the fitted t its correlations.
     choices = [compare_models(draw_history(rng, design, model, df), Parameters()).choice for _ in range(histories)]
     row = {
@@ -92,12 +93,13 @@ def cell(design, model, df, histories):
 
 def main(histories):
     start = time.process_time()
-    rows = {
-        (name, truth): cell(design, *TRUTHS[truth], histories) for name, design in DESIGNS.items() for truth in TRUTHS
-    }
-    print(pd.DataFrame.from_dict(rows, orient="index").round(2).to_string())
+    print(f"{'Design':27}{'Truth':15}", *COLUMNS, sep=" | ")
+    for seed, (name, truth) in enumerate(product(DESIGNS, TRUTHS)):
+        row = cell(DESIGNS[name], *TRUTHS[truth], histories, np.random.default_rng(seed))
+        cells = (f"{row.get(column, math.nan):{len(column)}.2f}" for column in COLUMNS)
+        print(f"{name:27}{truth:15}", *cells, sep=" | ", flush=True)
     print(f"{histories} histories a cell, in {time.process_time() - start:.0f} CPU seconds")
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if len(sys.argv) > 1 else 50)
+    main(int(sys.argv[1]) if len(sys.argv) > 1 else 25)
