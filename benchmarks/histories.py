@@ -38,12 +38,16 @@ def marginal(process, volatility):
     if process == "lognormal":
         spread = np.log1p(volatility**2) ** 0.5
         return np.exp(spread * SCORES - spread**2 / 2)
+    return probit_normal(true_asset_correlation(volatility), SCORES)
 
-    def probit_normal(rho, scores):
-        return special.ndtr((special.ndtri(MEAN_RATE) + rho**0.5 * scores) / (1 - rho) ** 0.5) / MEAN_RATE
 
-    rho = optimize.brentq(lambda rho: WEIGHTS @ probit_normal(rho, NODES) ** 2 - 1 - volatility**2, 1e-6, 0.9)
-    return probit_normal(rho, SCORES)
+def probit_normal(rho, scores):
+    return special.ndtr((special.ndtri(MEAN_RATE) + rho**0.5 * scores) / (1 - rho) ** 0.5) / MEAN_RATE
+
+
+@cache
+def true_asset_correlation(volatility):
+    return optimize.brentq(lambda rho: WEIGHTS @ probit_normal(rho, NODES) ** 2 - 1 - volatility**2, 1e-6, 0.9)
 
 
 def regimes(cell):
@@ -55,6 +59,7 @@ def regimes(cell):
     return 1 - share * gap, 1 + (1 - share) * gap, own_volatility
 
 
+@cache
 def true_correlation(cell):
     """Of two sectors' factors, by quadrature."""
     if cell.process in CRISIS_SHARES:
@@ -65,6 +70,11 @@ def true_correlation(cell):
         given_common = np.interp(scores, SCORES, marginal(cell.process, cell.volatility)) @ WEIGHTS
         moment = WEIGHTS @ given_common**2
     return (moment - 1) / cell.volatility**2
+
+
+def matched_volatility(cell):
+    """That of a book whose expected loss is spread evenly over the sectors."""
+    return cell.volatility * ((1 + (cell.sectors - 1) * true_correlation(cell)) / cell.sectors) ** 0.5
 
 
 def autoregressive(rng, persistence, shape):

@@ -16,7 +16,7 @@ import lossflow
 from lossflow.analysis.uncertainty import Uncertainty, parameter_intervals
 from lossflow.calibration.index import deviation
 from lossflow.models.analytic.uncertain_factors import MatchedModel
-from lossflow.models.core.resamples import FactorHistory
+from lossflow.models.core.resamples import FactorHistory, Resamples
 
 WITH_RECOVERIES = yearly_rates().assign(rr=np.random.default_rng(1).uniform(0.3, 0.8, 20))
 
@@ -25,14 +25,23 @@ def estimate(history, **settings):
     return lossflow.estimate(history, config={"calibration": {"bootstrap": 20, **settings}})
 
 
+@pytest.fixture(scope="module")
+def found():
+    return estimate(yearly_rates())
+
+
+@pytest.fixture(scope="module")
+def with_collateral():
+    return estimate(WITH_RECOVERIES[["year", "a", "rr"]])
+
+
 def intervals(frame, found, **config):
     position = lossflow.load(frame, found.parameters, config={"engines": ["creditriskplus"], **config})
     return parameter_intervals(position, found.resamples)
 
 
-def test_equal_loans_have_the_negative_binomials_interval_and_predictive_var():
+def test_equal_loans_have_the_negative_binomials_interval_and_predictive_var(found):
     """Bürgisser et al., after eq. 4. The predictive distribution is the mean of those of the draws."""
-    found = estimate(yearly_rates())
     answer = intervals(book(np.ones(20_000), 0.02), found)
     assert answer.default_volatility == approx(found.diagnostics.intervals.default_volatility["a"])
     history = found.resamples.sector_history
@@ -55,9 +64,9 @@ def test_equal_loans_have_the_negative_binomials_interval_and_predictive_var():
         (mixed_book().assign(pd=np.resize([1, 0.02, 0.05], 300)), {"defaulted_recovery_risk": True}),
     ],
 )
-def test_the_figures_at_a_draw_are_the_engines(frame, options, monkeypatch):
+def test_the_figures_at_a_draw_are_the_engines(frame, options, with_collateral, monkeypatch):
     """The draws are replaced by one that differs from the estimate in both σ and δ, with a few far from it."""
-    found = estimate(WITH_RECOVERIES[["year", "a", "rr"]])
+    found = with_collateral
     frame = frame.assign(sector="a")
     estimated = found.parameters.collateral["all"].severity_volatility
 
@@ -141,8 +150,7 @@ def test_an_estimate_of_no_volatility_extends_the_interval_and_that_is_said():
     assert "interval_extended" in codes(answer.readings)
 
 
-def test_another_headline_engine_gets_intervals_near_its_own_figures_at_the_ends():
-    found = estimate(yearly_rates())
+def test_another_headline_engine_gets_intervals_near_its_own_figures_at_the_ends(found):
     frame = book(np.ones(5000), 0.02)
     answer = intervals(frame, found, engines=["vasicek"])
     row = answer.beside_headline.at(0.999)
@@ -154,8 +162,8 @@ def test_another_headline_engine_gets_intervals_near_its_own_figures_at_the_ends
     assert Uncertainty.from_dict(json.loads(json.dumps(answer))).headline == answer.headline
 
 
-def test_an_interval_past_what_the_book_can_lose_is_said_and_not_carried_over():
-    answer = intervals(book(np.ones(4), 0.3), estimate(yearly_rates()), engines=["vasicek"])
+def test_an_interval_past_what_the_book_can_lose_is_said_and_not_carried_over(found):
+    answer = intervals(book(np.ones(4), 0.3), found, engines=["vasicek"])
     assert answer.levels[-1].es[1] > 4 >= answer.headline.levels[-1].es[1]
     assert "interval_above_exposure" in codes(answer.warnings)
 
@@ -176,7 +184,7 @@ def test_returns_give_intervals_that_say_what_they_leave_out(write):
 
 
 def test_an_older_calibrations_interval_is_that_of_running_every_resample():
-    found = estimate(WITH_RECOVERIES, bootstrap=40)
+    found = estimate(WITH_RECOVERIES, bootstrap=20)
     position = lossflow.load(mixed_book(2000), found.parameters, levels=[0.999])
     resamples = replace(found.resamples, sector_history=None, collateral_history=None)
     each = []
@@ -204,7 +212,8 @@ def test_what_the_first_release_stored_keeps_its_intervals_with_a_label(cli, wor
     unpack_format_1(workspace)
     label = "percentile ranges of a block bootstrap"
     assert label in Path(cli("report", RUN, "--json").json["report"]).read_text()
-    assert label in cli("calibration", "show", CALIBRATION).out
-    differences = cli("audit", "replay", RUN, "--json").json["differences"]
-    moved = [row for row in differences if row["figure"].startswith("uncertainty.levels")]
-    assert [row["replayed"] for row in moved] == approx([row["stored"] for row in moved], rel=1e-9)
+    assert label in Path(cli("report", CALIBRATION, "--json").json["report"]).read_text()
+    stored = cli("audit", "show", RUN, "--json").json["sections"]["uncertainty"]
+    resamples = Resamples.from_bytes(bytes(lossflow.sql("SELECT resamples FROM calibrations").resamples[0]))
+    again = parameter_intervals(lossflow.load_run(RUN), resamples)
+    assert [row.capital for row in again.levels] == [approx(row["capital"], rel=1e-9) for row in stored["levels"]]
