@@ -84,6 +84,7 @@ class Bridge:
         frames = [_modelled_loans(position, spelling, own_pds, own_sectors) for position in (before, after)]
         side = np.repeat([OLD, NEW], [len(frame) for frame in frames])
         loans = stacked(frames)
+        del frames
         obligor, ids = pd.factorize(loans["obligor_id"])
         labels = {name: "category" for name in ("sector", "collateral", "rating") if name in loans}
         loans = loans.assign(obligor_id=obligor).astype(labels)

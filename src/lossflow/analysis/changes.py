@@ -14,6 +14,7 @@ from lossflow.analysis.answers import Answer
 from lossflow.analysis.arguments import public
 from lossflow.analysis.bridge import Bridge, refuse_ratings_without_rows
 from lossflow.analysis.calculation import Calculation, Position
+from lossflow.analysis.memory import release_memory
 from lossflow.analysis.shortcuts import headline_was_changed
 from lossflow.errors import InputError
 from lossflow.ingest.formats.money import AmountUnit
@@ -112,7 +113,9 @@ def compare(before: Position, after: Position, *, engine: str | None = None, lev
     if engine is None and before.settings.engines[0] != after.settings.engines[0]:
         first, last = (_calc_at(side, side.settings.engines[0], at_level) for side in (before, after))
     options = new.options.changed(cross_check=False)
+    release_memory(before)
     bridge = Bridge.between(before, after)
+    release_memory(before)
     causes = bridge.causes() + (["calibration"] if before.parameters != after.parameters else [])
     same_method = before.settings.options.changed(threads=None) == after.settings.options.changed(threads=None)
 

@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from lossflow.analysis.calculation import Calculation, Position
 from lossflow.analysis.limits import Limits
+from lossflow.analysis.memory import release_memory
 from lossflow.analysis.positions import read_settled_parameters
 from lossflow.analysis.shortcuts import with_measured_headline
 from lossflow.errors import InputError, Problem, StoreError
@@ -52,8 +53,6 @@ def validate(attempt: Attempt, snapshot: Table, basis: Basis) -> Position:
     # A misspelt column should refuse the run now, not after the engines.
     for column in {*settings.report.group_by, *(limit.by for limit in settings.limits)}:
         portfolio.column(column)
-    # Arrow would keep what the reading freed, where the engines cannot use it.
-    pa.default_memory_pool().release_unused()
     return Position(portfolio, basis.parameters, settings).with_notes((*attempt.notes, *basis.notes))
 
 
@@ -77,6 +76,7 @@ def gate(attempt: Attempt, position: Position, previous: Document | None) -> Pos
             Problem(failure.removesuffix("."), "Correct the snapshot, or the limit under `checks`")
             for failure in failures
         )
+    release_memory(position)
     return position.with_notes((*failures, *identity))
 
 
@@ -84,11 +84,13 @@ def choose_headline(position: Position) -> Position:
     """The position led by its headline engine, whose contributions are then known."""
     led = with_measured_headline(position)
     led.calc(contributions=True)
+    release_memory(position)
     return led
 
 
 def store_run(attempt: Attempt, basis: Basis, position: Position, sections: Mapping[str, Content | None]) -> Run:
     """Store the whole run in one transaction. Its results are those that the position remembers."""
+    release_memory(position)
     run_id = new_id("run")
     engines = dict.fromkeys([*attempt.settings.engines, *position.settings.engines])
     results = [position.calc(engine, contributions=True) for engine in engines]
