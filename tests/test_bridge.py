@@ -7,11 +7,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from books import MIGRATION, SCALE
-from helpers import MIXED, PARAMS, book, mixed_book
+from helpers import PARAMS, book
 from pytest import approx
 
 import lossflow
-from lossflow.analysis import changes
 from lossflow.analysis.bridge import refuse_ratings_without_rows
 
 ENGINE = "migration-analytic"
@@ -108,12 +107,3 @@ def test_loans_that_cannot_be_paired_keep_their_obligors_pd_and_sector(rule, dif
         return lossflow.compare(*sides, engine="vasicek" if "pd_conflict" in rule else None).capital.parts
 
     assert parts() == approx(parts(loan_id=[f"L{row}" for row in before.index]), rel=1e-3)
-
-
-def test_books_in_between_give_the_same_bits_on_threads(monkeypatch):
-    loans = mixed_book(40)
-    later = loans.iloc[3:].assign(ead=loans.ead * 1.1, pd=loans.pd * 0.9)
-    before, after = (lossflow.load(side, MIXED, config={"options": {"threads": 2}}) for side in (loans, later))
-    alone = lossflow.compare(before, after).to_dict()
-    monkeypatch.setattr(changes, "LEAST_LOANS_FOR_THREADS", 0)
-    assert lossflow.compare(before, after).to_dict() == alone

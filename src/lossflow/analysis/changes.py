@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import combinations
 
 import numpy as np
 import pandas as pd
@@ -20,21 +19,15 @@ from lossflow.errors import InputError
 from lossflow.ingest.formats.money import AmountUnit
 from lossflow.models.core import wording
 from lossflow.models.core.arrays import Floats
-from lossflow.models.core.options import Options
 from lossflow.models.core.results import Result
 from lossflow.models.engines import find_engine
 from lossflow.models.scenarios.attribution import covering, shapley
-from lossflow.models.simulation.execution import available_cores, on_threads
-from lossflow.notes import Note, Notes, distinct, gathered, new_kinds, warning
+from lossflow.notes import Note, distinct, gathered, new_kinds, warning
 from lossflow.reports import formats
 from lossflow.reports.formats import amount, words
 from lossflow.reports.summaries import Block, Table
 
 CAUSES = ("new_business", "exits", "exposure", "pd", "lgd", "sector", "calibration")
-# On fewer loans, most of an analytic engine's time is Python's own, which threads cannot share.
-LEAST_LOANS_FOR_THREADS = 100_000
-# Each book in between takes some 200 MB for a million loans.
-MOST_BOOKS_AT_ONCE = 2
 
 
 @dataclass(frozen=True)
@@ -118,29 +111,27 @@ def compare(before: Position, after: Position, *, engine: str | None = None, lev
     release_memory(before)
     causes = bridge.causes() + (["calibration"] if before.parameters != after.parameters else [])
     same_method = before.settings.options.changed(threads=None) == after.settings.options.changed(threads=None)
+    notes_between: list[Note] = []
 
     def figures(result: Result) -> Floats:
         return np.array([result.expected_loss, result.at(at_level).capital])
 
-    def value(done: frozenset[str]) -> tuple[Floats, Notes]:
+    def value(done: frozenset[str]) -> Floats:
         if done and len(done) == len(causes):
-            return figures(new), ()
+            return figures(new)
         if not done and same_method:
-            return figures(old), ()
+            return figures(old)
         loans = bridge.loans_after(done)
         if loans.empty:
-            return np.zeros(2), ()
+            return np.zeros(2)
         own, other = (after, before) if "calibration" in done else (before, after)
         between = own.edited(loans)
         between = between.edited(parameters=covering(own.parameters, other.parameters, between.book))
         result = between.evaluate(name, options)
-        return figures(result), result.notes
+        notes_between.extend(result.notes)
+        return figures(result)
 
-    subsets = [frozenset(subset) for size in range(len(causes) + 1) for subset in combinations(causes, size)]
-    threads = _books_at_once(name, options, len(bridge.loans))
-    values = dict(zip(subsets, on_threads(value, subsets, threads), strict=True))
-    notes_between = [note for _, notes_of_book in values.values() for note in notes_of_book]
-    parts = {cause: np.zeros(2) for cause in CAUSES} | shapley(causes, lambda done: values[done][0])
+    parts = {cause: np.zeros(2) for cause in CAUSES} | shapley(causes, value)
     unexplained = figures(new) - figures(old) - np.sum(list(parts.values()), axis=0)
     parts["method"] = np.zeros(2) if same_method else unexplained
     parts["engine"] = (figures(last) - figures(new)) - (figures(first) - figures(old))
@@ -163,13 +154,6 @@ def compare(before: Position, after: Position, *, engine: str | None = None, lev
             _pairing(before, after),
         ),
     )
-
-
-def _books_at_once(engine: str, options: Options, loans: int) -> int:
-    """A simulation brings its own threads."""
-    if find_engine(engine).simulated or loans < LEAST_LOANS_FOR_THREADS:
-        return 1
-    return min(options.threads or available_cores(), MOST_BOOKS_AT_ONCE)
 
 
 def _noise(capital: Movement, old: Result, new: Result, level: float) -> Iterator[Note]:
