@@ -6,13 +6,16 @@ any obligor's probability of default.
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse, special
+from scipy import sparse
 
-from lossflow.models.core.arrays import Bools, Floats, Ints, distinct_rows, sum_by
+from lossflow.models.core.arrays import Floats, Ints, distinct_rows, sum_by
+from lossflow.models.simulation.compiled import compiled
+from lossflow.models.simulation.normal import quick_cdf
 
 # Unsigned indices spare numba a test for negative ones at every access.
 Indices = NDArray[np.uint32]
@@ -78,12 +81,9 @@ def make_buckets(
     factor_index, slope = padded(slopes)
     # An obligor that has already defaulted has an infinite threshold, and would be like no other in its group.
     _, factor_set = distinct_rows(*factor_index.T, np.isposinf(threshold))
-    by_risk = np.lexsort((exposure, *slope.T, threshold, factor_set))
-    groups = np.split(by_risk, np.flatnonzero(np.diff(factor_set[by_risk])) + 1)
-    members = _split_until_alike(groups, threshold, slope, linear)
-
-    order = np.concatenate(members)
-    start = np.cumsum([0, *map(len, members)])
+    order = np.lexsort((exposure, *slope.T, threshold, factor_set))
+    group_ends = np.cumsum(np.bincount(factor_set))
+    start = _split_until_alike(order, group_ends, np.column_stack([threshold, slope]), linear)
     first_member = start[:-1]
     threshold = threshold[order]
     slope = slope[order]
@@ -129,42 +129,69 @@ def padded(rows: sparse.csr_array) -> tuple[Ints, Floats]:
     return column, value
 
 
-def _split_until_alike(groups: list[Ints], threshold: Floats, slope: Floats, linear: bool) -> list[Ints]:
-    """Each bucket's members. They keep the groups' order, with a lower half before its upper half."""
-    pending = groups[::-1]
-    finished = []
-    while pending:
-        members = pending.pop()
-        upper = _upper_half(threshold[members], slope[members], linear)
-        if upper is None:
-            finished.append(members)
+@compiled
+def _split_until_alike(order: Ints, group_ends: Ints, coordinates: Floats, linear: bool) -> Ints:
+    """`Buckets.start`. It rearranges `order` within each group, with a lower half before its upper half.
+
+    `coordinates` is obligors × (the threshold, then the slopes).
+    """
+    starts = [0]
+    pending_ends = list(group_ends[::-1])
+    while pending_ends:
+        members = order[starts[-1] : pending_ends[-1]]
+        lower = _sort_into_halves(members, coordinates, linear)
+        if lower < len(members):
+            pending_ends.append(starts[-1] + lower)
         else:
-            pending += [members[upper], members[~upper]]
-    return finished
+            starts.append(pending_ends.pop())
+    return np.array(starts)
 
 
-def _upper_half(threshold: Floats, slope: Floats, linear: bool) -> Bools | None:
-    """The members above the middle of the widest range, of threshold or slope. None if a split would not pay."""
-    if np.isposinf(threshold[0]):
-        return None
-    coordinates = np.column_stack([threshold, slope])
-    ranges = np.ptp(coordinates, axis=0)
-    if not ranges.any() or _rejected_candidates(threshold, slope, linear) < WASTE_WORTH_A_SPLIT:
-        return None
-    widest = int(ranges.argmax())
-    values = coordinates[:, widest]
-    upper: Bools = values > values.min() + ranges[widest] / 2
-    # Between neighbouring floats, the middle may round to the highest value.
-    return upper if upper.any() else None
+@compiled
+def _sort_into_halves(members: Ints, coordinates: Floats, linear: bool) -> int:
+    """Put first those up to the middle of the widest range, and count them. All count if a split would not pay."""
+    if coordinates[members[0], 0] == np.inf:
+        return len(members)
+    lowest = coordinates[members[0]].copy()
+    highest = lowest.copy()
+    for member in members:
+        for axis in range(len(lowest)):
+            lowest[axis] = min(lowest[axis], coordinates[member, axis])
+            highest[axis] = max(highest[axis], coordinates[member, axis])
+    if _rejected_candidates(members, coordinates, lowest, highest, linear) < WASTE_WORTH_A_SPLIT:
+        return len(members)
+    widest = (highest - lowest).argmax()
+    # Between neighbouring floats the middle may round to the highest value, and then all lie in the lower half.
+    middle = lowest[widest] + (highest[widest] - lowest[widest]) / 2
+    unsorted = members.copy()
+    lower = 0
+    for member in unsorted:
+        if coordinates[member, widest] <= middle:
+            members[lower] = member
+            lower += 1
+    placed = lower
+    for member in unsorted:
+        if coordinates[member, widest] > middle:
+            members[placed] = member
+            placed += 1
+    return lower
 
 
-def _rejected_candidates(threshold: Floats, slope: Floats, linear: bool) -> float:
+@compiled
+def _rejected_candidates(members: Ints, coordinates: Floats, lowest: Floats, highest: Floats, linear: bool) -> float:
     """A rough Σ (the bucket's bound − the member's own PD) in a typical scenario."""
-    members = len(threshold)
-    if linear:
+    own_pds = 0.0
+    stresses = 0.0
+    for member in members:
+        threshold = coordinates[member, 0]
+        slopes = 0.0
+        for term in range(1, len(lowest)):
+            slopes += coordinates[member, term] if linear else coordinates[member, term] ** 2
         # Every gamma factor is at its mean of 1.
-        bound = threshold.max() + slope.max(axis=0).sum()
-        return float(members * bound - threshold.sum() - slope.sum())
-    stress = TYPICAL_STRESS * np.sqrt((slope**2).sum(axis=1))
-    highest_score = threshold.max() + stress.mean() + np.ptp(slope, axis=0).sum() / 2
-    return float(members * special.ndtr(highest_score) - special.ndtr(threshold + stress).sum())
+        stress = slopes if linear else TYPICAL_STRESS * math.sqrt(slopes)
+        own_pds += threshold + stress if linear else quick_cdf(threshold + stress)
+        stresses += stress
+    if linear:
+        return float(len(members) * highest.sum() - own_pds)
+    highest_score = highest[0] + stresses / len(members) + (highest[1:].sum() - lowest[1:].sum()) / 2
+    return len(members) * quick_cdf(highest_score) - own_pds

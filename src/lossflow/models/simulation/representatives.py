@@ -212,12 +212,13 @@ class _Fit:
         size = sample.risks.size() ** (2 if variance else 1)
         rates = np.abs(moments) / np.maximum(size, TINY)
         harshness = rates.mean(axis=1)
-        tested = np.argsort(harshness, kind="stable")[(TEST_RANKS * len(harshness)).astype(int)]
-        harshness = np.maximum(harshness, max(np.quantile(harshness, MILD_SHARE), TINY))
+        mildest_first = np.argsort(harshness, kind="stable")
+        tested = mildest_first[(TEST_RANKS * len(harshness)).astype(int)]
+        harshness = np.maximum(harshness, max(harshness[mildest_first[int(MILD_SHARE * len(harshness))]], TINY))
         typical = np.maximum(size * np.maximum((rates / harshness[:, None]).mean(axis=0), SAFE_SHARE), TINY)
         scaled = moments / typical / harshness[:, None]
         anchors, chosen = _pivots(scaled.copy(), tolerance, LARGEST_SAMPLE // 2)
-        inverse = _inverse(scaled[np.ix_(anchors, chosen)].T) / harshness[anchors, None] / typical[chosen]
+        inverse = _inverse(scaled[np.ix_(anchors, chosen)].T.copy()) / harshness[anchors, None] / typical[chosen]
         basis = Basis(sample.members[chosen], tried.select(anchors), inverse)
         from_anchors = multiply(moments[np.ix_(tested, chosen)], inverse.T)
         return cls(basis, variance, tried.select(np.append(anchors, tested)), from_anchors, harshness[tested])
@@ -265,12 +266,19 @@ def _pivots(residual: Floats, tolerance: float, most: int) -> tuple[Ints, Ints]:
     return rows, columns
 
 
+@compiled
 def _inverse(matrix: Floats) -> Floats:
-    """By Gauss and Jordan, for a matrix in the order of its pivots. LAPACK's rounding may depend on its threads."""
+    """By Gauss and Jordan, overwriting a matrix in the order of its pivots. LAPACK's bits may depend on threads."""
     size = len(matrix)
-    augmented = np.hstack([matrix, np.eye(size)])
+    inverse = np.eye(size)
     for pivot in range(size):
-        row = augmented[pivot] / augmented[pivot, pivot]
-        augmented -= augmented[:, pivot, None] * row
-        augmented[pivot] = row
-    return augmented[:, size:]
+        scale = 1 / matrix[pivot, pivot]
+        for column in range(size):
+            matrix[pivot, column] *= scale
+            inverse[pivot, column] *= scale
+        for row in range(size):
+            multiple = matrix[row, pivot] if row != pivot else 0.0
+            for column in range(size):
+                matrix[row, column] -= multiple * matrix[pivot, column]
+                inverse[row, column] -= multiple * inverse[pivot, column]
+    return inverse
