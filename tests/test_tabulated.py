@@ -11,7 +11,7 @@ from scipy import special, stats
 
 import lossflow
 from lossflow.models.formulas import marginals
-from lossflow.models.simulation import method, split
+from lossflow.models.simulation import method
 from lossflow.models.simulation.normal import quick_cdf
 
 
@@ -137,7 +137,7 @@ def test_independent_loans_are_drawn_where_a_normal_would_miss_their_capital():
 
 
 def test_unexpected_loss_contributions_against_the_exact_covariances():
-    """Two grades in one sector: each obligor's covariance with the book follows from the joint default probabilities."""
+    """Two grades in one sector: an obligor's covariance with the book follows from the joint default probabilities."""
     rng = np.random.default_rng(2)
     exposure, grade, grades = rng.lognormal(0, 1.2, 6000), rng.integers(2, size=6000), np.array([0.01, 0.06])
     joint = np.array([[lossflow.latent.joint_default_probability(p, q, 0.05) for q in grades] for p in grades])

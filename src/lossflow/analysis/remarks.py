@@ -36,7 +36,7 @@ def engine_remarks(details: Document) -> Iterator[Block]:
     if details.get("tabulated_obligors"):
         yield (
             f"{details['drawn_obligors']:,} obligors are drawn one by one. The {details['tabulated_obligors']:,} "
-            f"small ones are taken together, which may move VaR and ES by {sum(details['checks'].values()):.2%} at most."
+            f"small ones are taken together. That moves VaR and ES by {sum(details['checks'].values()):.2%} at most."
         )
 
 

@@ -43,6 +43,10 @@ MOST_WORK = 500_000_000
 # An obligor is named if its size passes this share of ES − VaR. Below it, Stein's identity errs by under 0.5%.
 LARGE_SHARE_OF_TAIL_WIDTH = 0.1
 MOST_NAMED_FOR_SIZE = 2000
+# A scenario counts as mild if this share of the drawn obligors could not lift it into a tail. It affects precision.
+JUMP_QUANTILE = 0.98
+# With fewer named obligors than this, the representatives say whether contributions are steady.
+FEWEST_TO_JUDGE_BY = 100
 
 
 def allocate(
@@ -60,7 +64,8 @@ def allocate(
     column[named] = np.arange(len(named))
     outcomes = model.outcomes(named) if len(named) else None
     representatives = None if tables is None else _representatives(model, tables, is_named)
-    first = Summation(method.plan, Measures.of(sample, risks), column[drawn], outcomes, representatives)
+    largest_jump = float(np.quantile(model.size[drawn], JUMP_QUANTILE))
+    first = Summation(method.plan, Measures.of(sample, risks), column[drawn], outcomes, representatives, largest_jump)
     quick = replace(first, plan=method.quick_plan, column=column[method.quick_plan.sampler.order])
     further = quick if (quick.column != NOT_KEPT).sum() == len(named) else first
 
@@ -161,7 +166,7 @@ def _sum_until_steady(
     scenarios = first_scenarios
     sums = reduce(add, in_order(first, in_pieces(chunks_for(scenarios)), options.threads))
     while options.scenarios is None and scenarios < most:
-        shortfall = _shortfall(estimator.estimates(sums)[:2], options.precision)
+        shortfall = _shortfall(estimator.estimates(sums), options.precision)
         if shortfall <= 1:
             break
         chunks_done = scenarios // CHUNK
@@ -173,14 +178,12 @@ def _sum_until_steady(
 
 
 def _shortfall(estimates: list[tuple[Floats, Floats]], precision: float) -> float:
-    """The largest median error of a tail measure over the one to reach, among the named or the representatives."""
-    shortfall = 0.0
-    for value, error in estimates:
-        if value.shape[1]:
-            relative = np.divide(error[1:], np.abs(value[1:]), out=np.zeros_like(value[1:]), where=value[1:] != 0)
-            of_var, of_es = np.split(np.median(relative, axis=1), 2)
-            shortfall = max(shortfall, of_var.max() / VAR_ERROR_MULTIPLE, of_es.max() / ES_ERROR_MULTIPLE)
-    return shortfall / precision
+    """The largest median error of a tail measure, over the one to reach."""
+    of_named, *of_tables = estimates
+    value, error = of_tables[0] if of_tables and of_named[0].shape[1] < FEWEST_TO_JUDGE_BY else of_named
+    relative = np.divide(error[1:], np.abs(value[1:]), out=np.zeros_like(value[1:]), where=value[1:] != 0)
+    of_var, of_es = np.split(np.median(relative, axis=1), 2)
+    return float(max(of_var.max() / VAR_ERROR_MULTIPLE, of_es.max() / ES_ERROR_MULTIPLE) / precision)
 
 
 def _alike_averaged(model: Model, named: Ints, figures: Floats) -> Floats:

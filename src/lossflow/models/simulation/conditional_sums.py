@@ -27,8 +27,10 @@ from lossflow.models.simulation.tally import Tally
 
 # The random stream of the named obligors' undrawn losses. The pilot's rounds have those below it.
 OUTCOME_STREAM = 1000
-# Scenarios at a time, so that their matrices stay in a processor's cache. It divides BLOCK.
-STRIP = 25
+# Scenarios at a time, so that their matrices stay in a processor's cache.
+STRIP = 32
+# Scenarios far below every tail matter only to UL, whose contributions are by far the steadiest.
+MILD_SCENARIOS_FOR_ONE = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,13 +74,18 @@ class Representatives:
 
 @dataclass(frozen=True, eq=False)
 class Summation:
-    """All that a worker needs. `column` is by obligor of the plan's sampler: its place among the named, if any."""
+    """All that a worker needs.
+
+    `column` is by obligor of the plan's sampler: its place among the named, if any. `largest_jump` is how far
+    nearly any one obligor's default can raise the loss.
+    """
 
     plan: Plan
     measures: Measures
     column: Ints
     outcomes: Outcomes | None
     representatives: Representatives | None
+    largest_jump: float
 
     def __call__(self, chunks: Sequence[Chunk]) -> BlockSums:
         total = None
@@ -87,19 +94,27 @@ class Summation:
             normals, weights, losses = self.plan.run(chunk, Tally(column=self.column, losses=drawn))
             economy = self.plan.sampler.drivers.economy(normals)
             rng = self.plan.generator(OUTCOME_STREAM, chunk.index)
+            weights = self._thinned(rng, weights, losses[:, 0])
             for start in range(0, chunk.scenarios, BLOCK):
-                block = slice(start, start + BLOCK)
-                sums = self._block(rng, economy.select(block), weights[block], losses[block, 0], drawn[block])
+                kept = start + np.flatnonzero(weights[start : start + BLOCK])
+                sums = self._block(rng, economy.select(kept), weights[kept], losses[kept, 0], drawn[kept])
                 total = sums if total is None else total + sums
         assert total is not None
         return total
+
+    def _thinned(self, rng: np.random.Generator, weights: Floats, losses: Floats) -> Floats:
+        """The weights when most mild scenarios are skipped, and the others count for them. That adds no bias."""
+        is_mild = losses + self.largest_jump < (self.measures.var - self.measures.half_width).min()
+        offset = rng.integers(MILD_SCENARIOS_FOR_ONE, size=len(losses) // BLOCK).repeat(BLOCK)
+        is_kept = (np.cumsum(is_mild) + offset) % MILD_SCENARIOS_FOR_ONE == 0
+        return np.where(is_mild, MILD_SCENARIOS_FOR_ONE * weights * is_kept, weights)
 
     def _block(
         self, rng: np.random.Generator, economy: Economy, weights: Floats, losses: Floats, drawn: Floats
     ) -> BlockSums:
         named = np.zeros((2, self.measures.rows, drawn.shape[1]))
         if self.outcomes is not None:
-            for start in range(0, BLOCK, STRIP):
+            for start in range(0, len(losses), STRIP):
                 strip = slice(start, start + STRIP)
                 others = losses[strip, None] - drawn[strip]
                 for probability, loss in self.outcomes(rng, economy.select(strip), drawn[strip]):

@@ -24,7 +24,7 @@ from lossflow.models.simulation.costs import (
     subtract_asset_recoveries,
     with_ties_broken,
 )
-from lossflow.models.simulation.default_risks import DefaultRisks, conditional_pds, write_scores
+from lossflow.models.simulation.default_risks import DefaultRisks, conditional_pds, mean_losses_at_default, write_scores
 from lossflow.models.simulation.defaults import DefaultSampler
 from lossflow.models.simulation.drivers import NOTABLE_CORRELATION_MISS, Drivers, Economy
 from lossflow.models.simulation.model import families_of
@@ -219,8 +219,10 @@ class DefaultOutcomes:
 
     def __call__(self, rng: np.random.Generator, economy: Economy, drawn: Floats) -> Iterator[tuple[Floats, Floats]]:
         pd = conditional_pds(self.risks, economy)
-        if len(self.costs.first_loan) or len(self.costs.recoverable):
+        if len(self.costs.recoverable) or self.risks.spread.any():
             yield pd, np.where(drawn != 0, drawn, _losses_if_all_default(rng, self.risks, self.costs, economy))
+        elif len(self.costs.first_loan):
+            yield pd, mean_losses_at_default(self.risks, economy.severity)
         else:
             yield pd, self.costs.exposure[None]
         yield 1 - pd, np.zeros((1, pd.shape[1]))

@@ -90,6 +90,20 @@ def conditional_pds(risks: DefaultRisks, economy: Economy) -> Floats:
 
 
 @compiled
+def mean_losses_at_default(risks: DefaultRisks, severity: Floats) -> Floats:
+    """Scenarios × obligors, for an `Economy.severity`."""
+    collateral, amount = risks.collateral, risks.amount
+    losses = np.zeros((len(severity), len(risks.threshold)))
+    for scenario in range(len(severity)):
+        for part in range(len(amount)):
+            for obligor in range(losses.shape[1]):
+                losses[scenario, obligor] += (
+                    amount[part, obligor] * severity[scenario, np.uint64(collateral[part, obligor])]
+                )
+    return losses
+
+
+@compiled
 def _moments(risks: DefaultRisks, economy: Economy, variance: bool) -> Floats:
     """With the conditional PD p and a loss at default of mean m and deviation s: p·m, or p·((1 − p)·m² + s²)."""
     moments = conditional_pds(risks, economy)
