@@ -150,6 +150,8 @@ def _pattern(means: Floats, shares: Floats, directions: Floats) -> Floats:
 def _evened(shares: Floats, variance: Floats) -> Floats:
     """All shares but the first, drawn to their mean as far as their noise explains their spread."""
     others = shares[1:]
+    if not len(others):
+        return shares
     spread = ((others - others.mean()) ** 2).sum()
     kept = max(1 - variance[1:].sum() / max(spread, SMALLEST_DIVISOR), 0)
     return np.append(shares[0], kept * others + (1 - kept) * others.mean())
