@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from lossflow.models.core.arrays import Floats, Ints
 from lossflow.models.core.book import Book
 from lossflow.models.core.correlation import EIGENVALUE_TOLERANCE, is_valid, matrix_root, to_correlation
 from lossflow.models.core.parameters import Parameters, look_up
-from lossflow.models.formulas.marginals import Marginals
+from lossflow.models.formulas.marginals import Marginals, MatchedCorrelation
 from lossflow.models.formulas.severity import SeverityFactor
 from lossflow.models.scenarios.conditioning import GivenGammas, GivenScores
 from lossflow.models.simulation.compiled import multiply
@@ -177,10 +178,7 @@ class Drivers:
         have the correlation C, the own parts must have the covariance C − d·dᵀ.
         """
         types = parameters.collateral_factors(book.collateral_types)
-        factors = [SeverityFactor(kind.severity_volatility**2, kind.family, kind.maximum) for kind in types]
-        marginals = Marginals.of(factors)
-        stated_correlation = to_correlation(parameters.collateral_covariance(book.collateral_types))
-        score_correlation, miss = marginals.normal_correlation(stated_correlation)
+        marginals, (score_correlation, miss) = _severity_scores(parameters, book.collateral_types)
         dependence = np.array([kind.default_dependence if kind.severity_volatility else 0.0 for kind in types])
         own_covariance = score_correlation - np.outer(dependence, dependence)
         if not is_valid(own_covariance):
@@ -222,6 +220,23 @@ class Drivers:
         return replace(drivers, root=root, factor_mean=None, factor_marginals=gammas.marginals)
 
 
+def _severity_scores(parameters: Parameters, names: Sequence[str]) -> tuple[Marginals, MatchedCorrelation]:
+    """The collateral types' factors as functions of normal scores, and the correlation of those scores."""
+    types = parameters.collateral_factors(names)
+    factors = tuple(SeverityFactor(kind.severity_volatility**2, kind.family, kind.maximum) for kind in types)
+    stated = to_correlation(parameters.collateral_covariance(names))
+    return _matched(factors, tuple(map(tuple, stated)))
+
+
+# What moved simulates dozens of books on the same two calibrations.
+@lru_cache(maxsize=4)
+def _matched(
+    factors: tuple[SeverityFactor, ...], correlation: tuple[tuple[float, ...], ...]
+) -> tuple[Marginals, MatchedCorrelation]:
+    marginals = Marginals.of(factors)
+    return marginals, marginals.normal_correlation(np.array(correlation))
+
+
 def _among_all_types(parameters: Parameters, held: Sequence[str]) -> Floats:
     """The correlation of the `held` types' scores, when it is matched for all the parameters' types together.
 
@@ -229,8 +244,6 @@ def _among_all_types(parameters: Parameters, held: Sequence[str]) -> Floats:
     dependences valid for this one, since it cannot know which types a book will hold.
     """
     names = list(parameters.collateral)
-    types = parameters.collateral.values()
-    marginals = Marginals.of([SeverityFactor(kind.severity_volatility**2, kind.family, kind.maximum) for kind in types])
-    correlation, _ = marginals.normal_correlation(to_correlation(parameters.collateral_covariance(names)))
+    _, (correlation, _) = _severity_scores(parameters, names)
     positions = look_up({name: position for position, name in enumerate(names)}, held, "collateral type")
     return correlation[np.ix_(positions, positions)]
