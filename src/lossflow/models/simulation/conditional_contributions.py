@@ -32,14 +32,15 @@ from lossflow.models.simulation.tally import NOT_KEPT
 
 progress = logging.getLogger("lossflow.progress")
 
-# The median error to reach, as multiples of `precision`. With that of the figure itself, the default precision then
-# gives under 1% for ES and 2% for VaR.
-ES_ERROR_MULTIPLE = 1.7
-VAR_ERROR_MULTIPLE = 3.4
+# The median error to reach, as multiples of `precision`: by default just under 1% for ES and 2% for VaR.
+ES_ERROR_MULTIPLE = 1.9
+VAR_ERROR_MULTIPLE = 3.8
+# They are reached at this level, or at the highest if it is not computed, as for a run's headline.
+PRICING_LEVEL = 0.999
 # The further scenarios end at this multiple of the figures' own, or at this many scenarios × columns of the sums,
 # which is some seconds' work.
 MOST_SCENARIO_MULTIPLE = 20
-MOST_WORK = 500_000_000
+MOST_WORK = 300_000_000
 # An obligor is named if its size passes this share of ES − VaR. Below it, Stein's identity errs by under 0.5%.
 LARGE_SHARE_OF_TAIL_WIDTH = 0.1
 MOST_NAMED_FOR_SIZE = 2000
@@ -74,7 +75,7 @@ def allocate(
     if tables is not None:
         centres += [expected_losses[tables.mean.representatives], np.zeros(len(tables.variance.representatives))]
     estimator = _Estimator(np.concatenate(centres), np.cumsum([len(centre) for centre in centres])[:-1], deviation)
-    sums = _sum_until_steady(job, first, further, estimator, len(sample.losses))
+    sums = _sum_until_steady(job, first, further, estimator, len(sample.losses), risks)
     of_named, *of_tables = estimator.estimates(sums)
 
     # Until the end, obligors stand in an order that the file's rows do not change: the named, and then the others.
@@ -157,7 +158,7 @@ class _Estimator:
 
 
 def _sum_until_steady(
-    job: Job, first: Summation, further: Summation, estimator: _Estimator, first_scenarios: int
+    job: Job, first: Summation, further: Summation, estimator: _Estimator, first_scenarios: int, risks: Sequence[Risk]
 ) -> BlockSums:
     options = job.options
     by_work = MOST_WORK // len(estimator.expected_loss)
@@ -166,7 +167,7 @@ def _sum_until_steady(
     scenarios = first_scenarios
     sums = reduce(add, in_order(first, in_pieces(chunks_for(scenarios)), options.threads))
     while options.scenarios is None and scenarios < most:
-        shortfall = _shortfall(estimator.estimates(sums), options.precision)
+        shortfall = _shortfall(estimator.estimates(sums), risks, options.precision)
         if shortfall <= 1:
             break
         chunks_done = scenarios // CHUNK
@@ -177,13 +178,26 @@ def _sum_until_steady(
     return sums
 
 
-def _shortfall(estimates: list[tuple[Floats, Floats]], precision: float) -> float:
-    """The largest median error of a tail measure, over the one to reach."""
+def _shortfall(estimates: list[tuple[Floats, Floats]], risks: Sequence[Risk], precision: float) -> float:
+    """The median error of VaR or of ES over what the figure's own error leaves for it, whichever is larger."""
     of_named, *of_tables = estimates
     value, error = of_tables[0] if of_tables and of_named[0].shape[1] < FEWEST_TO_JUDGE_BY else of_named
     relative = np.divide(error[1:], np.abs(value[1:]), out=np.zeros_like(value[1:]), where=value[1:] != 0)
-    of_var, of_es = np.split(np.median(relative, axis=1), 2)
-    return float(max(of_var.max() / VAR_ERROR_MULTIPLE, of_es.max() / ES_ERROR_MULTIPLE) / precision)
+    place = next((place for place, risk in enumerate(risks) if risk.level == PRICING_LEVEL), -1)
+    of_var, of_es = np.median(relative, axis=1).reshape(2, -1)[:, place]
+    risk = risks[place]
+    return float(
+        max(
+            of_var / _error_left(VAR_ERROR_MULTIPLE * precision, risk.var, risk.var_se),
+            of_es / _error_left(ES_ERROR_MULTIPLE * precision, risk.es, risk.es_se),
+        )
+    )
+
+
+def _error_left(allowed: float, figure: float, error: float | None) -> float:
+    """No further scenario lowers the figure's own error, so that may use up only half of the variance."""
+    own = (error or 0) / figure if figure else 0
+    return math.sqrt(max(allowed**2 - own**2, allowed**2 / 2))
 
 
 def _alike_averaged(model: Model, named: Ints, figures: Floats) -> Floats:

@@ -89,15 +89,16 @@ class Summation:
 
     def __call__(self, chunks: Sequence[Chunk]) -> BlockSums:
         total = None
+        drawn = np.empty((chunks[0].scenarios, self.column.max() + 1))
         for chunk in chunks:
-            drawn = np.zeros((chunk.scenarios, self.column.max() + 1))
+            drawn.fill(0)
             normals, weights, losses = self.plan.run(chunk, Tally(column=self.column, losses=drawn))
             economy = self.plan.sampler.drivers.economy(normals)
             rng = self.plan.generator(OUTCOME_STREAM, chunk.index)
             weights = self._thinned(rng, weights, losses[:, 0])
             for start in range(0, chunk.scenarios, BLOCK):
                 kept = start + np.flatnonzero(weights[start : start + BLOCK])
-                sums = self._block(rng, economy.select(kept), weights[kept], losses[kept, 0], drawn[kept])
+                sums = self._block(rng, economy.select(kept), weights[kept], losses[kept, 0], drawn, kept)
                 total = sums if total is None else total + sums
         assert total is not None
         return total
@@ -110,15 +111,16 @@ class Summation:
         return np.where(is_mild, MILD_SCENARIOS_FOR_ONE * weights * is_kept, weights)
 
     def _block(
-        self, rng: np.random.Generator, economy: Economy, weights: Floats, losses: Floats, drawn: Floats
+        self, rng: np.random.Generator, economy: Economy, weights: Floats, losses: Floats, drawn: Floats, rows: Ints
     ) -> BlockSums:
+        """`drawn` is the whole chunk's, and the block has its `rows`."""
         named = np.zeros((2, self.measures.rows, drawn.shape[1]))
         if self.outcomes is not None:
             for start in range(0, len(losses), STRIP):
                 strip = slice(start, start + STRIP)
-                others = losses[strip, None] - drawn[strip]
-                for probability, loss in self.outcomes(rng, economy.select(strip), drawn[strip]):
-                    add_outcome(self.measures, weights[strip], others, probability, loss, named)
+                own = drawn[rows[strip]]
+                for probability, loss in self.outcomes(rng, economy.select(strip), own):
+                    add_outcome(self.measures, weights[strip], losses[strip], own, probability, loss, named)
         if self.representatives is None:
             return BlockSums.of_block(*named)
 

@@ -59,31 +59,33 @@ class Measures(NamedTuple):
 
 @compiled
 def add_outcome(
-    measures: Measures, weights: Floats, others: Floats, probability: Floats, loss: Floats, sums: Floats
+    measures: Measures, weights: Floats, losses: Floats, drawn: Floats, probability: Floats, loss: Floats, sums: Floats
 ) -> None:
-    """Add Σ w·q·ℓ·g(others + ℓ) to `sums[0]`, and the same without the factor ℓ to `sums[1]`.
+    """Add Σ w·q·ℓ·g(L − drawn + ℓ) to `sums[0]`, and the same without the factor ℓ to `sums[1]`.
 
-    The sums run over scenarios of the weights w, and are measures × obligors. `others` is the book's loss without the
-    obligor's own. It and the outcome's `probability` q are scenarios × obligors, and so is its `loss` ℓ, or one row.
+    The sums run over scenarios of the weights w and the book's losses L, and are measures × obligors. The obligors' own
+    losses as `drawn` and the outcome's `probability` q are scenarios × obligors, and so is its `loss` ℓ, or one row.
     """
     mean, var, half_width, share_at_var, margin = measures
     levels = len(var)
-    obligors = others.shape[1]
+    obligors = drawn.shape[1]
     total = np.empty(obligors)
     chance = np.empty(obligors)
     for scenario, weight in enumerate(weights):
         own = loss[scenario if len(loss) > 1 else 0]
         for obligor in range(obligors):
-            total[obligor] = others[scenario, obligor] + own[obligor]
+            total[obligor] = losses[scenario] - drawn[scenario, obligor] + own[obligor]
             chance[obligor] = weight * probability[scenario, obligor]
         _add_deviations(total, mean, chance, own, sums[0, 0], sums[1, 0])
         for level in range(levels):
             low = var[level] - half_width[level]
-            if not _count_from(total, low):
-                # The levels ascend, but a higher one's window may begin lower.
+            high = var[level] + half_width[level]
+            reaching = _count_from(total, low)
+            if not reaching:
                 continue
             row = 1 + level
-            _add_steps(total, low, var[level] + half_width[level], 1.0, 0.0, chance, own, sums[0, row], sums[1, row])
+            if reaching < obligors or _count_from(total, np.nextafter(high, np.inf)) < obligors:
+                _add_steps(total, low, high, 1.0, 0.0, chance, own, sums[0, row], sums[1, row])
             row += levels
             at_var = var[level] - margin, var[level] + margin
             _add_steps(total, *at_var, share_at_var[level], 1.0, chance, own, sums[0, row], sums[1, row])
