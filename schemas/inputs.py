@@ -167,6 +167,10 @@ class RecordSettings(Strict):
     lapse_months: Annotated[int, Field(ge=1)] | None = Field(
         None, description="A rating that no record follows for so long is withdrawn"
     )
+    workout_months: Annotated[int, Field(ge=0)] | None = Field(
+        None,
+        description="Leaving is no withdrawal if default follows so soon; 12 for snapshots with default dates, else 0",
+    )
     until: date | float | None = Field(None, description="The records are complete to this date; else to their last")
     time_unit: Literal["years", "quarters", "months", "days"] | None = Field(
         None, description="Where times are numbers from 0, and no dates"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import date
@@ -64,6 +65,11 @@ class Clock:
     times: Floats
     units_a_year: float = DAYS_A_YEAR
     has_dates: bool = True
+
+    def length_of(self, months: int) -> float:
+        """Between dates, that is whole days."""
+        length = months / 12 * self.units_a_year
+        return math.ceil(length) if self.has_dates else length
 
     def name(self, time: float) -> str:
         return date.fromordinal(int(time)).isoformat() if self.has_dates else f"time {time:g}"

@@ -181,6 +181,37 @@ def test_a_list_of_defaults_restores_those_that_vanish_from_snapshots():
     assert "worst_rated_vanish" not in codes(cohorts(stack).warnings)
 
 
+def test_a_default_that_is_dated_after_the_obligor_vanished():
+    records = steady_book(years=range(2015, 2022))
+    is_default = records["rating"] == "D"
+    late = records.assign(date=records["date"].mask(is_default, records["date"] + timedelta(100)))
+    purged = snapshots_of(records, MONTH_ENDS[::3]).query("rating != 'D'")
+    listed = late.loc[is_default, ["obligor_id", "date"]]
+    seen = with_absences(purged)
+    truth = pd.concat(
+        [seen[~seen["obligor_id"].isin(listed["obligor_id"]) | (seen["rating"] != "NR")], late[is_default]]
+    )
+    given = [purged, listed.rename(columns={"date": "default_date"})]
+    found = cohorts(given, method="duration", withdrawals="leave")
+    assert counts_of(found) == brute_cohorts(truth, year_ends(), "leave")[0]
+    assert found.matrix().to_numpy()[:3] == approx(brute_duration(truth, year_ends()))
+    assert "defaults_after_withdrawal" in codes(cohorts(given, workout_months=0).warnings)
+    # A withdrawal that is recorded stands, until the settings say otherwise.
+    recorded = pd.concat([late, records[is_default].assign(rating="NR")])
+    assert "defaults_after_withdrawal" in codes(cohorts(recorded).warnings)
+    found = cohorts(recorded, method="duration", workout_months=4)
+    assert found.matrix().to_numpy()[:3] == approx(brute_duration(late, year_ends()))
+
+
+def test_rows_that_end_on_the_day_before_the_next():
+    records = steady_book(years=range(2015, 2022)).sort_values("date")
+    following = records.groupby("obligor_id")[["date", "rating"]].shift(-1)
+    ends = [day - timedelta(rating != "NR") if isinstance(day, date) else None for day, rating in following.to_numpy()]
+    found = cohorts(records.assign(exit_date=ends).query("rating != 'NR'"), method="duration", withdrawals="leave")
+    assert counts_of(found) == brute_cohorts(records, year_ends(), "leave")[0]
+    assert found.matrix().to_numpy()[:3] == approx(brute_duration(records, year_ends()))
+
+
 def test_a_row_for_each_loan_with_its_dates(write):
     text = """customer,industry,origination date,default date,exit date
     1,a,2018-03-01,,2019-05-01

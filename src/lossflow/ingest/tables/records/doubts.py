@@ -26,6 +26,8 @@ UNUSUAL_PAUSE = 3
 QUICK_CURE_YEARS = 0.15
 # More than this share of defaults without an earlier record suggests ids that do not match.
 MANY_STRANGERS = 0.1
+# To lose more than this share of the defaults moves a PD by more than its rounding.
+MANY_LATE_DEFAULTS = 0.02
 # A book in which nobody leaves in so many obligor-years has lost its exits.
 MANY_OBLIGOR_YEARS = 1000
 # The worst rating is suspect if its obligors leave so many times as often as the others.
@@ -130,8 +132,11 @@ def _account_for_defaults(stack: Stack, traced: Traced, years: Years, counts: Ta
         stack.warn("defaults_of_strangers", f"{message} Check that the ids match.")
     late = int(np.count_nonzero(~paths.is_first[new] & (paths.before[new] == OUT)))
     if late:
-        message = f"A default follows a withdrawal in {counted(late, 'case')}. It counts if both are in one year,"
-        stack.note("defaults_after_withdrawal", f"{message} but never in the methods by duration.")
+        message = (
+            f"A default follows a withdrawal in {counted(late, 'case')}. It counts if both are in one year, but never "
+            f"in the methods by duration. If such obligors had not left, set {SETTING}.workout_months."
+        )
+        (stack.warn if late > MANY_LATE_DEFAULTS * len(new) else stack.note)("defaults_after_withdrawal", message)
 
 
 def _account_for_cures(stack: Stack, paths: Paths) -> None:

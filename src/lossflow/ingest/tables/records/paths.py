@@ -10,6 +10,7 @@ import numpy as np
 from lossflow.ingest.tables import records
 from lossflow.ingest.tables.contents import quoted
 from lossflow.ingest.tables.records import SETTING
+from lossflow.ingest.tables.records.exits import USUAL_WORKOUT_MONTHS, without_overnight_exits, without_workouts
 from lossflow.ingest.tables.records.labels import read_states
 from lossflow.ingest.tables.records.obligors import loan_tracks, read_ids, read_sectors
 from lossflow.ingest.tables.records.snapshots import Form, snapshot_places, tell_form, with_absences
@@ -107,6 +108,14 @@ def trace(stack: Stack, settings: HistorySettings, limits: Limits) -> Traced:
     _refuse_without_sector(stack, paths, ids)
     if settings.records.lapse_months is not None and form == "changes":
         paths = _with_lapses(stack, paths, settings.records.lapse_months)
+    if form == "changes" and stack.has("exit_date"):
+        paths = without_overnight_exits(stack, paths)
+    workout_months = settings.records.workout_months
+    # Absence only suggests a withdrawal, so a dated default outweighs it. A recorded withdrawal stands.
+    if workout_months is None and form == "snapshots" and has_default.any():
+        workout_months = USUAL_WORKOUT_MONTHS
+    if workout_months:
+        paths = without_workouts(stack, paths, workout_months)
     return Traced(paths, form, clock.times[observed], float(clock.times[-1]))
 
 
@@ -166,8 +175,7 @@ def _of_obligors(loans: Rows, tracks: Codes, obligor: Codes) -> Rows:
 def _with_lapses(stack: Stack, paths: Paths, months: int) -> Paths:
     """A rating that is not renewed in time is withdrawn."""
     clock = paths.clock
-    lapse = clock.times[paths.when] + months / 12 * clock.units_a_year
-    lapse = np.ceil(lapse) if clock.has_dates else lapse
+    lapse = clock.times[paths.when] + clock.length_of(months)
     next_time = np.where(np.roll(paths.is_first, -1), np.inf, np.roll(clock.times[paths.when], -1))
     lapses = (paths.state != OUT) & (paths.state != paths.default) & (lapse < next_time)
     times = np.union1d(clock.times, lapse[lapses])
