@@ -21,7 +21,7 @@ definitions:
 
 deployments:
   - name: lossflow
-    description: The monthly calibration, from the settings' history.sources.
+    description: The monthly calibration, from the settings' history.sources and, with history.records.from_store, the stored snapshots.
     entrypoint: lossflow.flows.calibration.calibration_flow
     work_pool: *work_pool
     parameters: *parameters
