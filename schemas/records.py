@@ -45,7 +45,11 @@ RECORD_COLUMNS = {
     "pd": Column("rate", "1 means default", bounds=(0, 1), aliases=LOAN_COLUMNS["pd"].aliases),
     "sector": Column("text", "That at a year's start counts", aliases=LOAN_COLUMNS["sector"].aliases),
     "default_date": Column("text", "When it defaulted", aliases=("date of default",)),
-    "exit_date": Column("text", "When it left without default", aliases=("withdrawal date, closure date, close date",)),
+    "exit_date": Column(
+        "text",
+        "When it left without default",
+        aliases=("withdrawal date, closure date, close date, closed date, date closed, payoff date",),
+    ),
 }
 # The states of an obligor. The ratings follow from the best, and then default, so the highest state is the worst.
 OUT = 0

@@ -205,6 +205,71 @@ def test_snapshots_that_are_not_whole(stack, write):
     assert "versions of one snapshot" in refusal(cohorts, files)
 
 
+def test_snapshots_whose_day_differs_by_book(stack):
+    days = pd.to_datetime(stack["date"]) - pd.to_timedelta((stack["sector"] == "a").astype(int), unit="D")
+    assert "differs between obligors" in refusal(cohorts, stack.assign(date=days))
+    assert counts_of(cohorts(stack.assign(date=days.dt.strftime("%Y-%m")))) == counts_of(cohorts(stack))
+
+
+def test_a_book_that_ends_before_the_others(records, stack):
+    def warned(rows, is_missing):
+        return codes(cohorts(rows[~is_missing | (rows["date"] < date(2020, 3, 1))]).warnings)
+
+    assert "sector_vanishes" in warned(stack, (stack["sector"] == "a") & (stack["obligor_id"].str[-1] < "5"))
+    assert "sector_falls_silent" in warned(records, records["sector"] == "a")
+
+
+def test_a_list_of_defaults_by_loan(write):
+    loans = "customer,loan_id,date,rating\n1,2,2019-12-31,A\n1,3,2019-12-31,A\n4,5,2019-12-31,B\n4,5,2020-12-31,B\n"
+
+    def with_defaults(ids, text=loans):
+        listed = "loan_id,default_date\n" + "".join(f"{loan},2020-05-13\n" for loan in ids)
+        return cohorts([write("loans.csv", text), write("defaults.csv", listed)])
+
+    assert counts_of(with_defaults([2, 3])) == {(2020, "All"): (2, 1)}
+    assert "loans_as_obligors" not in codes(with_defaults([2, 3]).warnings)
+    # There is an obligor 4, and no such loan.
+    assert counts_of(with_defaults([2, 4])) == {(2020, "All"): (2, 1)}
+    assert "loans_as_obligors" in codes(with_defaults([2, 4]).warnings)
+    assert "several for the loans '2'" in refusal(with_defaults, [2], loans + "4,2,2019-12-31,B\n")
+    by_loan = write("loans.csv", HEAD.replace("obligor_id", "loan_id") + FOUR)
+    found = cohorts([by_loan, write("defaults.csv", "customer,loan_id,default_date\n9,1,2020-05-13\n9,3,2020-05-13\n")])
+    assert counts_of(found) == {(2020, "a"): (4, 3)}
+    assert "loans_as_obligors" in codes(found.warnings)
+
+
+@pytest.mark.parametrize(("header", "form"), [("month", "%m"), ("month", "%b"), ("quarter", None)])
+def test_a_year_beside_its_month_or_quarter(stack, header, form):
+    quarterly = stack[pd.to_datetime(stack["date"]).dt.is_quarter_end]
+    days = pd.to_datetime(quarterly["date"]).dt
+    split = quarterly.drop(columns="date").assign(
+        year=days.year, **{header: days.strftime(form) if form else days.quarter}
+    )
+    assert counts_of(cohorts(split)) == counts_of(cohorts(quarterly))
+
+
+def test_days_that_are_counted_from_1960(records):
+    def warned(epoch):
+        return codes(cohorts(records.assign(date=[(day - epoch).days for day in records["date"]])).warnings)
+
+    assert "serial_dates_old" in warned(date(1960, 1, 1))
+    assert warned(date(1899, 12, 30)) == []
+
+
+def test_columns_that_would_change_the_counts_if_they_were_read(records):
+    assert codes(cohorts(records.assign(npl_flag=0)).warnings) == ["default_column_not_used"]
+    assert cohorts(records.assign(npl_flag=0), ignore=["NPL flag"]).warnings == ()
+    by_loan = records.rename(columns={"obligor_id": "ID"}).assign(borrower_no="x")
+    assert codes(cohorts(by_loan).warnings) == ["obligor_column_not_used"]
+
+
+def test_a_scale_with_a_second_grade_of_default(count):
+    text = HEAD + FOUR.replace("A", "1").replace("B", "2").replace("D", "9") + "3,a,2020-06-01,10\n"
+    assert "ratings_beyond_default" in codes(count(text, default_labels=[9]).warnings)
+    assert counts_of(count(text, default_labels=[9, 10])) == {(2020, "a"): (4, 2)}
+    assert "ratings_beyond_default" not in codes(count(text.replace(",9", ",0"), default_labels=[0]).warnings)
+
+
 def test_default_flags(count):
     text = "id,as_of,rating,status\n1,2019,A,0\n2,2019,A,no\n3,2019,A,0\n"
     text += "1,2020,A,Defaulted\n2,2020,A,repaid\n3,2020,A,{}\n"

@@ -14,9 +14,9 @@ from lossflow.ingest.tables.contents import SUMMARY, holds_numbers, quoted, roug
 from lossflow.ingest.tables.history_forms import COUNTS, is_long, known_columns
 from lossflow.ingest.tables.periods import parse_moment
 from lossflow.ingest.tables.records import SETTING
+from lossflow.ingest.tables.records.unread import question_unread
 from lossflow.ingest.tables.timeline import period_columns, periods_across_the_top
 from lossflow.models.core.names import name_key
-from lossflow.notes import warning
 from lossflow.schemas.history import HISTORY_COLUMNS
 from lossflow.schemas.inputs import HistorySettings, RecordSettings
 from lossflow.schemas.loans import Column
@@ -31,6 +31,8 @@ _PERIOD_KEYS = known_headers({"period": HISTORY_COLUMNS["period"]})
 _SNAPSHOT_KEYS = {header_key(header) for header in SNAPSHOT_HEADERS.split(", ")}
 # In a snapshot this is a loan's own date, so it dates the record only in a list of loans with their default dates.
 _ENTRY = {"date": Column("text", "", aliases=("start date, entry date, origination date",))}
+# What stands between a year and the number of its month or quarter.
+_WITHIN_YEAR = {"month": "-", "quarter": "Q"}
 _DATE_IN_NAME = re.compile(r"(?<!\d)((?:19|20)\d\d)(?:[-_ .]?(q[1-4]|\d\d)(?:[-_ .]?(\d\d))?)?(?!\d)", re.IGNORECASE)
 
 
@@ -135,27 +137,41 @@ def part_of(table: Table, settings: RecordSettings) -> Part:
             f"Give your header as {', '.join(f'{SETTING}.columns.{name}' for name in lacking)}",
         )
     headers = dict(part.headers)
-    if "obligor_id" not in headers:
-        headers["obligor_id"] = headers.pop("loan_id")
-        message = f"No column names the obligor, so each '{headers['obligor_id']}' counts as one."
-        table.readings.append(warning("loans_as_obligors", message))
     _skip_totals(table, headers)
     for header in headers.values():
         table.complain_of_unreadable(header, gaps_allowed=False)
     table.refuse_if_faulty()
+    year = _join_year(table, headers)
     for name, header in headers.items():
         if name not in settings.columns and name_key(header) != name_key(name):
             table.note("column_alias", f"'{header}' is read as {name}.")
-    if unused := [header for header in table.headers if header not in headers.values()]:
+    if unused := [header for header in table.headers if header not in (*headers.values(), year)]:
         table.note("columns_not_used", f"Not used: {quoted(unused, 12)}.")
+        question_unread(table, unused, headers, settings)
     table.cells = table.cells[list(dict.fromkeys(headers.values()))]
     return Part(table, headers, part.day)
+
+
+def _join_year(table: Table, headers: dict[str, str]) -> str | None:
+    """Puts a column of years into that of the months or quarters beside it, and gives its header."""
+    year = next((header for header in table.headers if header_key(header) == "year"), None)
+    within = headers.get("date", "")
+    if year is None or header_key(within) not in _WITHIN_YEAR:
+        return None
+    texts = table.text(within)
+    if not texts.head(SAMPLE_ROWS).str.fullmatch(r"[Qq]?\d\d?|[A-Za-z]+").all():
+        return None
+    years = table.text(year)
+    joined = years + _WITHIN_YEAR[header_key(within)] + texts.str.lstrip("Qq")
+    table.cells = table.cells.assign(**{within: joined.where(texts.str.contains(r"\d"), texts + " " + years)})
+    table.note("year_joined", f"'{year}' and '{within}' together give the date.")
+    return year
 
 
 def _skip_totals(table: Table, headers: dict[str, str]) -> None:
     """Closing rows that have no date, rating or sector, and either no id or one such as Total."""
     last = replace(table, cells=table.cells.tail(LAST_ROWS))
-    ids = last.text(headers["obligor_id"])
+    ids = last.text(headers.get("obligor_id") or headers["loan_id"])
     is_total = (ids == "") | ids.map(SUMMARY.search).notna()
     for name in ("date", "rating", "sector", "default_date"):
         if name in headers:

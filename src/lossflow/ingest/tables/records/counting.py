@@ -10,8 +10,9 @@ import pandas as pd
 
 from lossflow.ingest.sources.limits import too_large
 from lossflow.ingest.tables.contents import quoted
-from lossflow.ingest.tables.records import SETTING, doubts
+from lossflow.ingest.tables.records import SETTING, doubts, endings
 from lossflow.ingest.tables.records.columns import Part
+from lossflow.ingest.tables.records.loan_owners import with_obligors
 from lossflow.ingest.tables.records.obligors import listed_sectors
 from lossflow.ingest.tables.records.paths import trace
 from lossflow.ingest.tables.records.snapshots import Form
@@ -48,7 +49,7 @@ class Counted:
 
 
 def count_cohorts(parts: Sequence[Part], settings: HistorySettings, limits: Limits) -> Counted:
-    stack = Stack(parts)
+    stack = Stack(with_obligors(parts))
     if len(stack) > limits.rows:
         raise too_large(stack.name, "rows", limits)
     _require_named_columns(stack, settings)
@@ -68,6 +69,10 @@ def count_cohorts(parts: Sequence[Part], settings: HistorySettings, limits: Limi
     if rates.empty:
         raise stack.refusal("no obligor is performing at the start of a year, and stays", "Check the dates and labels")
     doubts.question(stack, traced, years, counts, settings.records)
+    if traced.form == "changes":
+        endings.question_silent_sectors(stack, paths, years, is_wanted)
+    else:
+        endings.question_exoduses(stack, paths, traced.observed, years, is_wanted)
     notes = (*_of_tables(stack), *stack.notes)
     has_calendar = paths.clock.has_dates or settings.records.first_year is not None
     return Counted(stack.name, len(stack), has_calendar, traced.form, paths, years, is_wanted, counts, rates, notes)

@@ -103,6 +103,7 @@ def _by_rating(stack: Stack, labels: Labels) -> States:
     exits = sorted(label for label in set(mapped) - set(defaults) if labels.means_withdrawal(label))
     _question_grade_d(stack, labels, found, defaults)
     ratings, name_of = _scale(stack, labels, found)
+    _question_grades_beyond(stack, labels, ratings, defaults)
     state_of = {label: FIRST_RATING + ratings.index(name) for label, name in name_of.items()}
     state_of |= dict.fromkeys(exits, OUT) | dict.fromkeys(defaults, FIRST_RATING + len(ratings))
     if unknown := [label for label in found if label not in name_of]:
@@ -142,6 +143,20 @@ def _question_grade_d(stack: Stack, labels: Labels, found: Collection[str], defa
     is_listed_as_grade = _is_among("D", labels.settings.ratings[:-1])
     if is_listed_as_grade or any(re.fullmatch(r"d[-+\d]|e[-+\d]?", rating_key(label)) for label in found):
         stack.fault("'D' could be default, or a grade of this scale", f"Name default in {SETTING}.default_labels")
+
+
+def _question_grades_beyond(stack: Stack, labels: Labels, ratings: tuple[str, ...], defaults: list[str]) -> None:
+    """Master scales often end in several grades of default, and one that is not named would pass for a rating."""
+    ranks = _ranks([*ratings, *defaults])
+    order = sorted(ranks, key=ranks.__getitem__)
+    first = next((place for place, label in enumerate(order) if place and label in defaults), len(order))
+    beyond = [label for label in order[first:] if label in ratings]
+    if beyond and labels.settings.default_labels and not labels.settings.ratings:
+        stack.warn(
+            "ratings_beyond_default",
+            f"The scale goes on after the default '{order[first]}', with {quoted(beyond)} read as performing. List "
+            f"further defaults in {SETTING}.default_labels, or the performing grades in ratings.",
+        )
 
 
 def _scale(stack: Stack, labels: Labels, found: list[str]) -> tuple[tuple[str, ...], dict[str, str]]:

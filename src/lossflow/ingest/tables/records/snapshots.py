@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from dataclasses import replace
+from datetime import date
 from typing import Literal
 
 import numpy as np
@@ -54,6 +55,16 @@ def _goes_on(paths: Paths, next_place: Codes) -> Bools:
     return np.asarray(np.roll(~paths.is_first, -1) & (np.roll(paths.when, -1) == next_place))
 
 
+def _in_next_month(paths: Paths, observed: Ints) -> int:
+    """How many rows follow their obligor's last in the next month that has any. Few obligors could do so by chance."""
+    if not paths.clock.has_dates or np.count_nonzero(paths.is_first) < FEW_OBLIGORS:
+        return 0
+    days = map(date.fromordinal, paths.clock.times.astype(int).tolist())
+    months = np.array([12 * day.year + day.month for day in days])
+    place = looked_up(np.searchsorted(np.unique(months[observed]), months).astype(np.int32), paths.when)
+    return int(np.count_nonzero((np.diff(place) == 1) & ~paths.is_first[1:]))
+
+
 def tell_form(stack: Stack, paths: Paths, observed: Ints, settings: RecordSettings) -> Form:
     """The rows decide before the headers do. To mistake one form for the other changes every cohort."""
     if settings.form is not None:
@@ -68,6 +79,11 @@ def tell_form(stack: Stack, paths: Paths, observed: Ints, settings: RecordSettin
         on_next_date = np.count_nonzero(_goes_on(paths, _next_places(paths, observed))) / pairs
         if on_next_date >= MOSTLY_NEXT or is_called_so:
             form = "snapshots"
+        elif on_next_date < SELDOM_NEXT and _in_next_month(paths, observed) >= MOSTLY_NEXT * pairs:
+            raise stack.refusal(
+                "looks like snapshots, but their day in the month differs between obligors",
+                f"Give each snapshot one date, or only its month. If these are changes, set {SETTING}.form to changes",
+            )
         elif on_next_date >= SELDOM_NEXT:
             raise stack.refusal(
                 "could be snapshots, in which absence is a withdrawal, or records of changes, in which it is not",

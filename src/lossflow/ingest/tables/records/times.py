@@ -26,6 +26,8 @@ from lossflow.schemas.records import DAYS_A_YEAR, Clock, Codes
 TIME_COLUMNS = ("date", "default_date", "exit_date")
 NEVER = -1
 UNITS_A_YEAR = {"years": 1.0, "quarters": 4.0, "months": 12.0, "days": DAYS_A_YEAR}
+# A count of days from 1960 or 1970 reads as a date sixty or seventy years too early.
+EARLIEST_END_OF_SERIALS = 1985
 # What databases write where a default or an exit has not happened.
 _NO_DATE = re.compile(r"|-|n/?a|nat|nan|null|none|0000-00-00|.*\b9999\b.*|9999\d{4}|1900-01-01|1899-12-3[01]", re.I)
 _TIME_OF_DAY = r"[Tt ]\d{1,2}:\d\d.*$"
@@ -114,6 +116,10 @@ def _days(stack: Stack, texts: Collection[str], settings: HistorySettings) -> di
     for problem in scratch.problems:
         if problem.row is None:
             stack.fault(problem.message, "Decide with the setting history.date_order")
+    serials = [moment.day for text, moment in moments.items() if re.fullmatch(r"\d{5}(\.\d+)?", text)]
+    if serials and max(serials).year < EARLIEST_END_OF_SERIALS:
+        message = f"Read as Excel's, the numbered dates end in {max(serials).year}. SAS, Stata and R count days from"
+        stack.warn("serial_dates_old", f"{message} 1960 or 1970: if these do, write them as 2009-03-31.")
     if period := next((text for text, moment in moments.items() if moment.months), None):
         moment = moments[period]
         message = f"A {FREQUENCIES[moment.months or 1]} stands for its last day: '{period}' for {moment.day}."
