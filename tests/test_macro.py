@@ -332,6 +332,19 @@ def test_an_adverse_year_that_lowers_a_sectors_loss_is_named_with_the_size(estim
     assert "'Unemployment'" in said
 
 
+def test_higher_lgds_do_not_hide_that_an_adverse_year_lowers_pds(estimate, linked, scenario):
+    plain = estimate(with_a_contrary_sector(), route="history").parameters
+    steep = {name: 100 * slope for name, slope in linked.macro.collateral["all"].slopes.items()}
+    with_lgds = plain.changed(macro=plain.macro.changed(collateral={"all": {"slopes": steep}}))
+    loans = book(100.0, 0.02, "contrary").assign(lgd=0.01)
+    pds_alone, found = (
+        lossflow.stress(lossflow.load(loans, each), macro_file=scenario, macro_year=2027) for each in (plain, with_lgds)
+    )
+    assert found.stressed.expected_loss > found.base.expected_loss
+    [said] = [note for note in found.warnings if note.code == "adverse_scenario_lowers_loss"]
+    assert f"PDs of 'contrary' by {1 - pds_alone.stressed.expected_loss / 0.02:.1%}" in said
+
+
 def test_a_good_year_lowers_losses_without_a_warning(parameters, scenario):
     found = lossflow.stress(lossflow.load(LOANS, parameters), macro_file=scenario, macro_year=2028)
     assert found.stressed.expected_loss < found.base.expected_loss

@@ -55,16 +55,17 @@ def unmoved_lgd_notes(position: Position, model: MacroModel) -> Iterator[Note]:
 def lowered_loss_warnings(
     before: Book, after: Book, model: MacroModel, year: int, drivers: Mapping[str, float]
 ) -> Iterator[Note]:
-    """One for each sector whose expected loss an adverse year lowers. The books differ by that year alone."""
+    """One for each sector whose expected loss or PDs an adverse year lowers. The books differ by that year alone."""
     loss_before = before.by_sector(before.expected_loss * before.at_risk)
     loss_after = after.by_sector(after.expected_loss * before.at_risk)
     verdict = _why_adverse(model, drivers, raises_the_loss=loss_after.sum() > loss_before.sum())
     responses = {name_key(name): response for name, response in model.sectors.items()}
     # Under `sector_conflict`, the edited loans may list the sectors in another order.
     stressed_losses = dict(zip(after.sectors, loss_after, strict=True))
-    for name, base_loss in zip(before.sectors, loss_before, strict=True):
-        stressed_loss = stressed_losses.get(name, base_loss)
-        if stressed_loss >= (1 - NOTICEABLE_FALL) * base_loss or name_key(name) not in responses:
+    at_old_lgds = before.by_sector(after.pd * before.exposure * before.at_risk)
+    for name, base_loss, from_pds in zip(before.sectors, loss_before, at_old_lgds, strict=True):
+        fall = _fall(name, base_loss, stressed_losses.get(name, base_loss), from_pds)
+        if fall is None or name_key(name) not in responses:
             continue
         slopes = responses[name_key(name)].slopes
         moves = macro_moves(slopes, model, drivers)
@@ -74,10 +75,23 @@ def lowered_loss_warnings(
         if verdict or is_due_to_signs:
             yield warning(
                 "adverse_scenario_lowers_loss",
-                f"The macro scenario's year {year} {verdict or 'is adverse in part'}, yet it lowers the expected loss "
-                f"of '{name}' by {1 - stressed_loss / base_loss:.1%}, from {wording.about(base_loss)} to "
-                f"{wording.about(stressed_loss)}. {_cause(moves, wrong)}",
+                f"The macro scenario's year {year} {verdict or 'is adverse in part'}, yet it lowers {fall}. "
+                f"{_cause(moves, wrong)}",
             )
+
+
+def _fall(sector: str, base_loss: float, stressed_loss: float, at_old_lgds: float) -> str | None:
+    """In words, what falls noticeably. Higher LGDs can hide lower PDs in the expected loss."""
+    noticeably_less = (1 - NOTICEABLE_FALL) * base_loss
+    change = f"from {wording.about(base_loss)} to {wording.about(stressed_loss)}"
+    if stressed_loss < noticeably_less:
+        return f"the expected loss of '{sector}' by {1 - stressed_loss / base_loss:.1%}, {change}"
+    if at_old_lgds < noticeably_less:
+        return (
+            f"the PDs of '{sector}' by {1 - at_old_lgds / base_loss:.1%}. "
+            f"Only higher LGDs take its expected loss {change}"
+        )
+    return None
 
 
 def _why_adverse(model: MacroModel, drivers: Mapping[str, float], *, raises_the_loss: bool) -> str | None:
