@@ -101,7 +101,7 @@ class Uncertainty(Answer):
         """What a reader must know of the intervals."""
         sentences = [
             f"The intervals are at {level(self.confidence)} confidence, for the errors in the volatilities and "
-            "correlations; the loans' PDs and mean LGDs are taken as given.",
+            "correlations; the loans' PDs and mean LGDs, and any link of LGDs to defaults, are taken as given.",
             METHODS[self.method],
         ]
         if self.headline:

@@ -71,10 +71,10 @@ def family_gap_warnings(book: Book, parameters: Parameters) -> Notes:
     if _factor(gap.unexpected_loss_ratio) < WHOLE_FACTOR:
         return ()
     message = (
-        f"The book's PDs (about {100 * gap.book_pd:.2g}%) lie far from the history's default rates "
-        f"({100 * gap.history_rate:.2g}%), at which the two model families were made to agree. Here the Gaussian model "
-        f"gives about {gap.unexpected_loss_ratio:.2f} times the unexpected loss of CreditRisk+, and "
-        f"{gap.var_ratio:.1f} times its 99.9% VaR if the loans were many and small. "
+        f"The book's PDs (about {100 * gap.book_pd:.2g}%, weighted by expected loss) lie far from the history's "
+        f"default rates ({100 * gap.history_rate:.2g}%), at which the two model families were made to agree. "
+        f"Here the Gaussian model gives about {gap.unexpected_loss_ratio:.2f} times the unexpected loss of "
+        f"CreditRisk+, and {gap.var_ratio:.1f} times its 99.9% VaR if the loans were many and small. "
         "Compare both, or calibrate on borrowers of like quality."
     )
     return (warning("pds_far_from_history", message),)
