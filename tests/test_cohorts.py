@@ -4,6 +4,7 @@ from datetime import date, timedelta
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from helpers import book, codes, one_sector, refusal, shared
 from pytest import approx
@@ -116,6 +117,21 @@ def test_large_inputs_take_other_roads_to_the_same_counts(monkeypatch):
     large = pd.concat([random_changes(8, obligors=700), snapshots_of(records, MONTH_ENDS).query("obligor_id == 'o0'")])
     large = large.drop_duplicates(["obligor_id", "date"]).sample(frac=1, random_state=0)
     assert counts_of(cohorts(large, form="changes")) == brute_cohorts(large, year_ends())[0]
+
+
+@pytest.mark.parametrize("longest", [0, 7, 8, 16, 63])
+def test_texts_are_numbered_as_arrow_numbers_them(longest):
+    from lossflow.ingest.tables.records.kernels import number_texts
+
+    rng = np.random.default_rng(longest)
+    # Many differ only in their last byte, or in trailing zero bytes.
+    texts = ["".join("a\0b"[k] for k in rng.integers(3, size=rng.integers(longest + 1))) for _ in range(3000)]
+    column = pa.array([*texts, "é" * (longest // 2), *texts[::-1]], pa.large_string())
+    numbers, distinct = number_texts([column[:1], column[1:1], column[1:2500], column[2500:]])
+    expected = column.dictionary_encode()
+    assert numbers.tolist() == expected.indices.to_pylist()
+    assert distinct.equals(expected.dictionary)
+    assert number_texts([column, pa.array(["a" * 64], pa.large_string())]) is None
 
 
 @pytest.mark.parametrize("seed", range(2))

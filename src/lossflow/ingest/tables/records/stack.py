@@ -83,7 +83,7 @@ class Stack:
                 text = (part.day or "") if name == "date" else ""
                 column = pa.repeat(pa.scalar(text, pa.large_string()), len(part.table.cells))
             chunks += column.chunks if isinstance(column, pa.ChunkedArray) else [column]
-        return _encoded(chunks, are_ids=name.endswith("_id"))
+        return _encoded(chunks)
 
     def note(self, code: str, message: str) -> None:
         self.notes.append(reading(code, message).prefixed(self.name))
@@ -114,13 +114,12 @@ class Stack:
             raise InputError(self.problems)
 
 
-def _encoded(chunks: list[pa.Array], *, are_ids: bool) -> Coded:
-    """Arrow is quick while the distinct texts fit the cache."""
+def _encoded(chunks: list[pa.Array]) -> Coded:
     numbered = None
-    if are_ids and sum(map(len, chunks)) >= records.ROWS_WORTH_COMPILING:
+    if sum(map(len, chunks)) >= records.ROWS_WORTH_COMPILING:
         from lossflow.ingest.tables.records.kernels import number_texts
 
-        numbered = number_texts(pa.concat_arrays(chunks))
+        numbered = number_texts(chunks)
     if numbered is None:
         # The chunks of the result share one dictionary.
         encoded = pa.chunked_array(chunks).dictionary_encode().chunks
