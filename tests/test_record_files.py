@@ -10,6 +10,9 @@ from rating_histories import counts_of, snapshots_of, steady_book
 
 import lossflow
 from lossflow import cohorts
+from lossflow.ingest.sources.opening import Sources
+from lossflow.ingest.tables.history import read_history
+from lossflow.schemas.inputs import HistorySettings, Limits
 
 HEAD = "obligor_id,sector,date,rating\n"
 # Four obligors at the start of 2020, of which one defaults.
@@ -342,3 +345,13 @@ def test_records_join_older_rates(records, write):
         [older.with_name("r.csv"), write("o.csv", "year,c\n2012,0.01\n")],
         config={"history": {"year_end_month": 6}},
     )
+
+
+@pytest.mark.parametrize("form", ["year,{0}\n2019,0.5\n2020,0.4\n", "year,sector,rate\n2019,{0},0.5\n2020,{0},0.4\n"])
+def test_recoveries_in_a_file_of_their_own_raise_no_doubt_of_the_unit(records, write, form):
+    def warned(name):
+        history = [write("r.csv", records), write("other.csv", form.format(name))]
+        return codes(read_history(history, HistorySettings(), Sources(Limits())).readings)
+
+    assert "unit_in_doubt" not in warned("RR")
+    assert "unit_in_doubt" in warned("Hotels")

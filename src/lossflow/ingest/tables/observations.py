@@ -109,10 +109,10 @@ def _repeat_faults(table: Table, timeline: Timeline, keys: pd.Series | None, rem
     return [Fault(problem, int(period)) for period in timeline.periods[repeats].unique()]
 
 
-def _read(observations: Observations, rows: pd.Index, left_out: list[pd.Series]) -> pd.DataFrame:
+def _read(observations: Observations, rows: pd.Index, left_out: list[pd.Series], are_recoveries: bool) -> pd.DataFrame:
     """`left_out` are the cells of series that are not wanted, which may still tell of the unit."""
     table = observations.table
-    cells = observations.read(rows)
+    cells = observations.read(rows, are_recoveries=are_recoveries)
     if observations.unit_problems:
         table.problems = list(observations.unit_problems)
         raise table.refusal()
@@ -139,8 +139,9 @@ def _wide(table: Table, settings: HistorySettings, period: str, counts: list[str
     unused = [header for header in series if header not in headers]
     unit_column = find_unit_column(table, unused, pd.Series(0, table.cells.index))
     observations = Observations(table, dict.fromkeys(headers, "default_rate"), settings.unit, described, unit_column)
-    rates = _read(observations, table.cells.index, [table.text(header) for header in left_out])
-    observations.question_bare_series(rates[[header for header in headers if not _may_be_recoveries(header, settings)]])
+    sectors = [header for header in headers if not _may_be_recoveries(header, settings)]
+    rates = _read(observations, table.cells.index, [table.text(header) for header in left_out], not sectors)
+    observations.question_bare_series(rates[sectors])
     repeats = _repeat_faults(table, timeline, None, ONE_BLOCK)
     faults = [_placed(table, problem, timeline) for problem in table.problems]
     observed = [
@@ -177,7 +178,9 @@ def _long(
     if unused := [header for header in others if unit_column is None or header != unit_column.header]:
         table.note("columns_not_used", f"The table is in the long form. Not used: {quoted(unused)}.")
     observations = Observations(table, {columns[name]: name for name in used}, settings.unit, described, unit_column)
-    cells = _read(observations, names.index, [] if counted else [table.text(columns["default_rate"])[~is_wanted]])
+    unwanted = [] if counted else [table.text(columns["default_rate"])[~is_wanted]]
+    are_recoveries = all(_may_be_recoveries(name, settings) for name in names.unique())
+    cells = _read(observations, names.index, unwanted, are_recoveries)
     frame = _rates_and_sizes(table, cells, columns, counted)
     table.complain(names.index[names == ""], columns.get("sector"), "the sector is blank", "Fill it in")
     faults = [_placed(table, problem, timeline) for problem in table.problems]

@@ -47,8 +47,8 @@ class Observations:
         self.units = dict.fromkeys(roles, unit) if unit else self._units_beside(described, unit_column)
         self.unitless = [header for header in self.rate_headers if not self._has_unit(header)]
 
-    def read(self, rows: pd.Index) -> pd.DataFrame:
-        """The given rows, as fractions and as numbers of obligors."""
+    def read(self, rows: pd.Index, *, are_recoveries: bool) -> pd.DataFrame:
+        """The given rows, as fractions and as numbers of obligors. In recoveries, high rates are no surprise."""
         table = self.table
         numbers = Numbers(table, {header: OBSERVATION_COLUMNS[role].kind for header, role in self.roles.items()})
         dash = usual_dash(table, self.roles)
@@ -59,7 +59,7 @@ class Observations:
                 cells[header] *= SIZES[scale]
                 table.note("counts_scaled", f"In {SCALE_WORDS[scale]}, by the header: '{header}'.")
         if not self.unit_problems:
-            self._question_unit(cells)
+            self._question_unit(cells, are_recoveries)
         for breach in breaches(cells, {header: OBSERVATION_COLUMNS[role] for header, role in self.roles.items()}):
             table.complain([breach.row], breach.column, *self._fault(breach.column, breach.value))
             cells.loc[breach.row, breach.column] = np.nan
@@ -125,7 +125,7 @@ class Observations:
         table.note("unit_by_column", f"The {column}, and that is the unit of {quoted(bare)}.")
         return dict.fromkeys(bare, unit)
 
-    def _question_unit(self, cells: pd.DataFrame) -> None:
+    def _question_unit(self, cells: pd.DataFrame, are_recoveries: bool) -> None:
         """Find what is wrong with whole columns, so that their cells are not blamed one by one."""
         # A cell that is too large for any unit is a fault of its own.
         rates = cells[self.rate_headers].where(lambda values: values <= DIVISOR["basis_points"])
@@ -142,7 +142,8 @@ class Observations:
             message = f"{quoted(falling)} cannot hold default rates, being negative more often than not"
             self.unit_problems.append(Problem(message, "List the series of default rates in history.sectors"))
         elif len(self.unitless) == len(self.rate_headers) > 0 and rates.mean().min() > HIGH_DEFAULT_RATE:
-            warn_of_unit(self.table, f"Every series averages over {HIGH_DEFAULT_RATE:.0%}")
+            if not are_recoveries:
+                warn_of_unit(self.table, f"Every series averages over {HIGH_DEFAULT_RATE:.0%}")
         elif len(whole) < len(self.rate_headers) and (odd := [name for name in whole if rates[name].max() > 0.01]):
             message = (
                 f"Whole numbers beside decimals are read as rates in {quoted(odd)}. "
