@@ -193,7 +193,10 @@ def _account_for_withdrawals(stack: Stack, traced: Traced, counts: Tally, settin
     paths = traced.paths
     if traced.form == "snapshots" and withdrawn:
         message = "A defaulter that leaves the book before a snapshot shows it in default counts as withdrawn."
-        stack.note("vanished_defaulters", f"{message} A table of obligor_id and default_date would add such defaults.")
+        advice = "A table of obligor_id and default_date would add such defaults."
+        if stack.has("default_date"):
+            advice = "One with a default date does not."
+        stack.note("vanished_defaulters", f"{message} {advice}")
     elif not withdrawn and members >= MANY_OBLIGOR_YEARS:
         repeats = np.count_nonzero((paths.state == paths.before) & ~paths.is_first)
         is_renewed = traced.form == "changes" and repeats > OFTEN_UNCHANGED * np.count_nonzero(~paths.is_first)
