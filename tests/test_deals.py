@@ -192,7 +192,9 @@ def test_a_top_up_adds_no_more_than_it_can_lose(engine, options):
     """The loan of 10 is far below the error of either book's own VaR, which is in the thousands."""
     loans = mixed_book(300).assign(lgd_volatility=0.4)
     new = loans[loans.pd == 0.08][:1].assign(ead=10.0, lgd=0.3, lgd_volatility=0.8)
-    found = lossflow.whatif(lossflow.load(loans, MIXED, scenarios=30_000, **options), add=new, engine=engine)
+    sectors = {name: sector | {"mean_default_rate": 0.02} for name, sector in MIXED["sectors"].items()}
+    params = MIXED | {"sectors": sectors, "model_choice": {"df": 60}}
+    found = lossflow.whatif(lossflow.load(loans, params, scenarios=30_000, **options), add=new, engine=engine)
     for measure in ("var", "es"):
         assert 0 < found["change"][measure] < 10
         assert found["change_se"][measure] < 0.3 * found["change"][measure]
