@@ -1,6 +1,7 @@
 """The fitted t on a book, a run's range of models, and the warning that the two families part. Books are synthetic."""
 
 import math
+import re
 from pathlib import Path
 
 import numpy as np
@@ -112,3 +113,54 @@ def test_the_warning_of_distant_pds_travels_and_spares_a_book_like_the_history()
         assert "pds_far_from_history" in codes(answer)
     for loans in (book(np.ones(20_000), 0.015), book(np.ones(10), 0.0003)):
         assert "pds_far_from_history" not in codes(lossflow.load(loans, parameters(0.1)))
+
+
+def linked(rho, dependence, **choice):
+    return parameters(rho, **choice) | {
+        "collateral": {"all": {"severity_volatility": 0.2, "default_dependence": dependence}}
+    }
+
+
+@pytest.mark.parametrize("df", [15, 30])
+def test_lgds_follow_defaults_in_the_fitted_t_as_in_the_gaussian(df):
+    """At 15 degrees of freedom the shock leaves the factor almost nothing. Both models describe one history."""
+    loans = book(np.ones(2000), RATE)
+
+    def rise(engine):
+        off, on = (lossflow.calc(loans, linked(0.11, d, df=df), engine, **QUICK) for d in (0, 0.6))
+        assert "mean_loss_differs" in codes(on)
+        return on.unexpected_loss / off.unexpected_loss - 1
+
+    assert rise("fitted-t") == approx(rise("gaussian"), rel=0.15)
+
+
+def test_a_deal_under_the_fitted_t_keeps_the_link_of_each_book():
+    params = linked(0.11, 0.6, df=15)
+    params["sectors"]["b"] = params["sectors"]["a"] | {"asset_correlation": 0.3}
+    params |= {"factor_correlation": 0.65, "sector_correlation": 0.6}
+    loans = book(np.ones(1000), RATE, ["a", "b"] * 500)
+    sold = lossflow.whatif(lossflow.load(loans, params, **QUICK), sell_sectors=["b"], engine="fitted-t")
+    alone = lossflow.calc(loans[::2], params, "fitted-t", **QUICK)
+    assert sold.after.es == approx(alone.levels[0].es, rel=0.02)
+
+
+@pytest.mark.parametrize("dependence", [0, 0.6])
+def test_freys_ratios_say_that_they_hold_less_of_the_link(dependence):
+    position = lossflow.load(book(np.ones(50), RATE), linked(0.11, dependence), **QUICK)
+    assert ("lgd_link_weaker_in_t" in codes(lossflow.model_risk(position, df=[50]))) == bool(dependence)
+
+
+def test_fixed_factors_are_said_to_leave_the_shock():
+    position = lossflow.load(book(np.ones(50), RATE), parameters(df=15), **QUICK)
+    assert "fitted_t_shock_not_fixed" in codes(lossflow.stress(position, factors={"a": -2}, engine="fitted-t"))
+
+
+def test_the_shock_on_what_lies_in_no_sector_is_said_with_its_size():
+    """Half of each loan is specific. The Gaussian's variance is then that of the sector's half."""
+    loans = book(np.ones(50), RATE).drop(columns="sector").assign(w_a=0.5)
+    found = lossflow.calc(loans, parameters(0.11, df=15), "fitted-t", **QUICK)
+    [said] = [note for note in found.notes if note.code == "fitted_t_not_matched"]
+    of_t = joint_default(RATE, found.details["asset_correlations"]["a"] / 4, 15) - RATE**2
+    of_gaussian = joint_default(RATE, 0.11 / 4) - RATE**2
+    size = int(re.search(r"([+-]\d+)%", said)[1]) / 100
+    assert 1 + size == approx(math.sqrt(of_t / of_gaussian), rel=0.1)

@@ -16,6 +16,7 @@ from lossflow.errors import InputError
 from lossflow.models.core.model_choice import ModelChoice
 from lossflow.models.core.results import Result, Risk
 from lossflow.models.engines import Role, engine_for
+from lossflow.models.formulas.severity import has_collateral_risk, with_catch_all_collateral
 from lossflow.models.scenarios.model_risk import same_default_correlations, unexpected_loss_gap
 from lossflow.notes import Note, Notes, distinct, gathered, warning
 from lossflow.reports.formats import amount, level
@@ -146,7 +147,7 @@ def model_risk(position: Position, *, df: Sequence[float] = (50, 10, 4)) -> Mode
             continue
         same_defaults = position.edited(parameters=parameters).calc(student_t, df=degrees)
         gap = unexpected_loss_gap(position.book, position.parameters, parameters, degrees)
-        notes[label] = distinct(same_assets.notes, same_defaults.notes, _gap_warnings(gap))
+        notes[label] = distinct(same_assets.notes, same_defaults.notes, _gap_warnings(gap), _link_warnings(position))
         correlations = {name: sector.asset_correlation for name, sector in parameters.sectors.items()}
         models.append(
             StudentT(degrees, _relative(same_assets, gaussian), _relative(same_defaults, gaussian), correlations)
@@ -172,6 +173,20 @@ def _gap_warnings(gap: float) -> Iterator[Note]:
             "Default correlations are matched at each sector's mean PD and weight, from which its obligors differ. "
             f"The t model's unexpected loss is then {gap:+.1%} from the Gaussian's, "
             "so the ratios at fixed default correlations show more than the shape of the tail.",
+        )
+
+
+def _link_warnings(position: Position) -> Iterator[Note]:
+    parameters = position.parameters
+    book = with_catch_all_collateral(position.book, parameters)
+    if position.settings.options.recovery_asset_volatility or not has_collateral_risk(book, parameters):
+        return
+    types = parameters.collateral_factors(book.collateral_types)
+    if any(kind.default_dependence and kind.severity_volatility for kind in types):
+        yield warning(
+            "lgd_link_weaker_in_t",
+            "In Frey's stress LGDs follow the factors and not the common shock. At fixed default correlations it has "
+            "less of that link than the Gaussian model, so its ratios show more than the shape of the tail.",
         )
 
 

@@ -31,7 +31,8 @@ def run(job: Job) -> Result:
         message = "No t model fits the history better than the Gaussian, so the fitted t is the Gaussian model."
         return latent.gaussian(job).with_notes(after=(reading("fitted_t_is_gaussian", message),))
     model = fitted_t(job.parameters, job.book.sectors)
-    result = latent.student_t(_as_student_t(job, model))
+    # The shock makes the history's bad years as the factors do, and may leave them nothing. So LGDs follow it too.
+    result = latent.student_t(_as_student_t(job, model), collateral_follows_scale=True)
     correlations = dict(zip(model.sectors, model.asset_correlation.tolist(), strict=True))
     result = replace(result, details={**result.details, "asset_correlations": correlations})
     return result.with_notes(after=tuple(_warnings(job, model)))
@@ -58,12 +59,20 @@ def _warnings(job: Job, model: FittedT) -> Iterator[Note]:
             "Its shock comes on top of them, so for those obligors it is a stress and not a fit.",
         )
         return
-    by_name = dict(zip(book.sectors, book.by_sector(book.expected_loss), strict=True))
-    excess = excess_deviation(model, job.parameters, np.array([by_name[name] for name in model.sectors]))
+    if job.fixed_factors:
+        yield warning(
+            "fitted_t_shock_not_fixed",
+            "The fitted t moves part or all of each sector's variance from its factor to a common shock, which stays "
+            "random. The same fixed factors are therefore a milder stress than in the gaussian engine, or none at all.",
+        )
+    expected_loss = book.expected_loss * book.at_risk
+    by_name = dict(zip(book.sectors, book.by_sector(expected_loss), strict=True))
+    in_sectors = np.array([by_name[name] for name in model.sectors])
+    excess = excess_deviation(model, job.parameters, in_sectors, float(expected_loss.sum()))
     if abs(excess) > NOTICEABLE_EXCESS:
         size = f"is {excess:+.0%} from the Gaussian's" if math.isfinite(excess) else "is positive, and the Gaussian's 0"
         yield warning(
             "fitted_t_not_matched",
-            "No valid correlations give the fitted t the calibrated default correlations, since its shock alone gives "
-            f"some sectors more. At the history's default rates, its systematic unexpected loss {size}.",
+            "No valid correlations give the fitted t the calibrated default correlations, since its shock acts on "
+            f"every obligor alike. At the history's default rates, its systematic unexpected loss {size}.",
         )

@@ -41,9 +41,9 @@ def gaussian(job: Job) -> Result:
     return _run(job, marginals.GAUSSIAN)
 
 
-def student_t(job: Job) -> Result:
+def student_t(job: Job, *, collateral_follows_scale: bool = False) -> Result:
     """S = √(ν / W), where W is chi-squared with ν = `df` degrees of freedom (eq. 5)."""
-    result = _run(job, marginals.student_t(job.options.df))
+    result = _run(job, marginals.student_t(job.options.df), collateral_follows_scale=collateral_follows_scale)
     return replace(result, details={"df": job.options.df, **result.details})
 
 
@@ -65,8 +65,8 @@ def hyperbolic_economy(job: Job) -> DefaultSampler:
     return _model(job, marginals.hyperbolic(job.options.hyperbolic_shape)).whole()
 
 
-def _run(job: Job, mixing: Mixing) -> Result:
-    model = _model(job, mixing)
+def _run(job: Job, mixing: Mixing, *, collateral_follows_scale: bool = False) -> Result:
+    model = _model(job, mixing, collateral_follows_scale=collateral_follows_scale)
     if not job.fixed_factors:
         return simulate(job, model, model.warnings)
     loadings = factor_model(job.book, job.parameters)
@@ -75,7 +75,7 @@ def _run(job: Job, mixing: Mixing) -> Result:
     return simulate_given(job, model, latent_pds_given(job.book.pd, loadings, factors, mixing))
 
 
-def _model(job: Job, mixing: Mixing) -> DefaultModel:
+def _model(job: Job, mixing: Mixing, *, collateral_follows_scale: bool = False) -> DefaultModel:
     book = job.book
     factors = factor_model(book, job.parameters)
     threshold = mixing.thresholds(book.pd) / own_deviation(factors)
@@ -83,11 +83,22 @@ def _model(job: Job, mixing: Mixing) -> DefaultModel:
     families = default_families(job, threshold, slopes)
     drivers = replace(latent_drivers(factors, book.expected_loss, np.concatenate(families)), scale=mixing.scale)
     model = DefaultModel(job, drivers, threshold, slopes, linear=False, families=families)
+    if collateral_follows_scale:
+        model = replace(model, scale_loading=_scale_loading(threshold * own_deviation(factors), mixing))
 
     asset_volatility = job.options.recovery_asset_volatility
     if asset_volatility is None:
         return model.with_severity()
     return replace(model, asset_costs=asset_value_costs(book, mixing, factors.asset_correlation, asset_volatility))
+
+
+def _scale_loading(threshold: Floats, mixing: Mixing) -> Floats:
+    """The slope of D_i / S on the scale's normal, by least squares. It compares with the loadings a_ik."""
+    if mixing.scale is None:
+        return np.zeros(len(threshold))
+    slope = (marginals.WEIGHTS * marginals.NORMALS * np.exp(-mixing.scale.logs[0])).sum()
+    # No scale moves a PD of 0 or 1.
+    return np.where(np.isfinite(threshold), threshold * slope, 0)
 
 
 def own_deviation(model: FactorModel) -> Floats:

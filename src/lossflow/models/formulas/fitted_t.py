@@ -82,8 +82,14 @@ def fitted_t(parameters: Parameters, sectors: Sequence[str]) -> FittedT:
     return FittedT(df, sectors, np.clip(np.diag(covariance), 0, 1), factor_correlation)
 
 
-def excess_deviation(model: FittedT, parameters: Parameters, expected_loss: Floats) -> float:
-    """The t's systematic UL over the Gaussian's, less 1, at the history's rates and these expected losses by sector."""
+def excess_deviation(model: FittedT, parameters: Parameters, expected_loss: Floats, whole: float) -> float:
+    """The t's systematic UL over the Gaussian's, less 1, at the history's rates and these expected losses by sector.
+
+    The `whole` expected loss also holds the part that lies in no sector. No factor moves that, but the shock does.
+    """
+    in_sectors = expected_loss.sum()
+    if in_sectors <= 0:
+        return math.inf if whole > 0 else 0.0
     rate = parameters.sector_values("mean_default_rate", model.sectors)
     exposure = np.divide(expected_loss, rate, out=np.zeros(len(rate)), where=rate > 0)
 
@@ -93,6 +99,7 @@ def excess_deviation(model: FittedT, parameters: Parameters, expected_loss: Floa
 
     loading = np.sqrt(model.asset_correlation)
     of_t = variance(model.factor_correlation * np.outer(loading, loading), model.df)
+    of_t += ((whole / in_sectors) ** 2 - 1) * variance(np.zeros(model.factor_correlation.shape), model.df)
     of_gaussian = variance(parameters.latent_covariance(model.sectors), math.inf)
     if of_gaussian <= 0:
         return math.inf if of_t > 0 else 0.0

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from lossflow.models.core.arrays import Bools, Floats, Ints
+from lossflow.models.core.book import Book
 from lossflow.models.core.job import Job
 from lossflow.models.formulas.loadings import factor_model
 from lossflow.models.formulas.severity import has_collateral_risk
@@ -46,6 +48,8 @@ class DefaultModel:
         By loan: its column of `Economy.severity`. None where every loss at default is fixed, or comes from the assets.
     asset_costs
         From `asset_value_costs`, where recoveries come from the assets.
+    scale_loading
+        How much each obligor's latent variable moves with the common scale's normal. None unless collateral follows it.
     warnings
         About the inputs that the model could not follow.
     """
@@ -59,6 +63,7 @@ class DefaultModel:
     collateral: Ints | None = None
     asset_costs: Costs | None = None
     variant_drivers: tuple[Drivers, ...] = ()
+    scale_loading: Floats | None = None
     warnings: Notes = ()
     can_gain = False
 
@@ -69,7 +74,8 @@ class DefaultModel:
         warnings: list[Note] = []
         model = self
         if has_collateral_risk(book, parameters) and book.loans.collateral is not None:
-            drivers, miss = self.drivers.with_collateral(book, parameters)
+            drivers = replace(self.drivers, scale_importance=self._scale_importance(book))
+            drivers, miss = drivers.with_collateral(book, parameters)
             if miss > NOTABLE_CORRELATION_MISS:
                 message = f"These severity factors cannot have the stated correlations; the largest miss is {miss:.2f}."
                 warnings.append(warning("collateral_correlation_missed", message))
@@ -81,6 +87,10 @@ class DefaultModel:
         if book.loans.lgd_volatility is not None:
             warnings += gamma_lgd_warnings(book, _loan_keys(self.job))
         return replace(model, warnings=(*warnings, *self.warnings))
+
+    def _scale_importance(self, book: Book) -> float:
+        # An exact sum, so that the file's row order does not change a bit of the result.
+        return 0.0 if self.scale_loading is None else math.fsum(book.expected_loss * self.scale_loading)
 
     def _variant_drivers(self) -> tuple[Drivers, ...]:
         """Collateral follows the downturn of the book that holds it, so each variant needs its own severity factors.
@@ -100,7 +110,10 @@ class DefaultModel:
         else:
             loadings = factor_model(book, parameters).loadings
             importances = [loadings.T @ variant.expected_loss for variant in job.books()]
-        own = [replace(self.drivers, importance=importance) for importance in importances]
+        own = [
+            replace(self.drivers, importance=importance, scale_importance=self._scale_importance(variant))
+            for importance, variant in zip(importances, job.books(), strict=True)
+        ]
         return tuple(drivers.with_collateral(book, parameters)[0] for drivers in own)
 
     @cached_property

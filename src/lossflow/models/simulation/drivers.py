@@ -72,6 +72,8 @@ class Drivers:
         From the normal scores of the collateral types to their factors Λ.
     factor_mean, severity_mean
         The means of the two kinds of score, where fixed factors have moved them from 0.
+    scale_importance
+        The same as `importance` for the scale's normal, where collateral is to follow the scale too.
     """
 
     root: Floats
@@ -82,6 +84,7 @@ class Drivers:
     severity_marginals: Marginals | None = None
     factor_mean: Floats | None = None
     severity_mean: Floats | None = None
+    scale_importance: float = 0.0
 
     @property
     def _factor_normals(self) -> int:
@@ -107,7 +110,8 @@ class Drivers:
             return True
         if self.severity_mean is not None and self.severity_mean.any():
             return True
-        return self.severity_root is not None and bool(self.severity_root[:, : self._factor_normals].any())
+        default_normals = self._factor_normals + (self.scale is not None)
+        return self.severity_root is not None and bool(self.severity_root[:, :default_normals].any())
 
     def downturn(self) -> Floats:
         """The unit vector of normals along which the default factors raise this book's loss fastest.
@@ -119,6 +123,13 @@ class Drivers:
         if np.abs(direction).max() > NEGLIGIBLE_DOWNTURN * np.abs(self.importance).max():
             return np.asarray(direction / np.sqrt((direction**2).sum()))
         return self._unit_vector(0)
+
+    def _followed_by_collateral(self) -> Floats:
+        """The downturn, turned towards a high scale as far as that has importance."""
+        if not self.scale_importance:
+            return self.downturn()
+        direction = np.append((self.importance[:, None] * self.root).sum(axis=0), self.scale_importance)
+        return np.asarray(direction / np.sqrt((direction**2).sum()))
 
     def directions(self) -> Floats:
         """Where to look for the tail first, as directions × normals.
@@ -188,7 +199,7 @@ class Drivers:
                 "collateral types that follow defaults this closely cannot be as little correlated as stated",
                 "Raise collateral_correlation or lower default_dependence",
             )
-        root = np.hstack([np.outer(dependence, self.downturn()), matrix_root(own_covariance)])
+        root = np.hstack([np.outer(dependence, self._followed_by_collateral()), matrix_root(own_covariance)])
         return replace(self, severity_root=root, severity_marginals=marginals), miss
 
     def given(self, scores: GivenScores) -> Drivers:
