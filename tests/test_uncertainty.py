@@ -127,6 +127,21 @@ def test_stated_volatilities_are_certain_and_that_is_said():
     assert any("33%" in note for note in mixed.warnings)
 
 
+def test_a_headline_on_asset_correlations_that_were_given_says_so():
+    found = estimate(yearly_rates(), overrides=[{"sector": "a", "asset_correlation": 0.3, "reason": "Thin data"}])
+    stored = Resamples.from_bytes(found.resamples.to_bytes())
+    loans = book(np.ones(30), 0.02, list("abc") * 10)
+
+    def said(frame, engine):
+        position = lossflow.load(frame, found.parameters, config={"engines": [engine]})
+        notes = parameter_intervals(position, stored).warnings
+        return [note[:8] for note in notes if note.code == "intervals_beside_given_correlations"]
+
+    assert said(loans, "vasicek") == ["For 33% "]
+    assert said(loans.assign(asset_correlation=[None, 0.2, None] * 10), "vasicek") == ["For 67% "]
+    assert said(loans, "creditriskplus") == []
+
+
 def test_a_stated_correlation_moves_the_interval_with_the_estimate():
     frame = book(np.ones(300), 0.02, list("ab") * 150)
     ratios = []

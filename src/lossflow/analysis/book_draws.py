@@ -23,6 +23,7 @@ from lossflow.models.core.names import name_key
 from lossflow.models.core.parameters import Parameters
 from lossflow.models.core.resamples import Resamples
 from lossflow.models.engines import find_engine
+from lossflow.models.engines.declaration import Input
 from lossflow.models.engines.recovery import bears_recovery_risk
 from lossflow.models.formulas.severity import SeverityFactor, has_collateral_risk, main_collateral
 from lossflow.notes import Note, Notes, warning
@@ -36,6 +37,7 @@ EXTREME_SHARE = 0.1
 NOTICEABLE_SHARE = 0.01
 STATED = "intervals_take_overrides_as_certain"
 BORROWED = "intervals_borrow_history"
+NOT_ESTIMATED = "intervals_beside_given_correlations"
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +79,27 @@ def book_draws(plug_in: Calculation, book: Book, sector_loss: Floats, resamples:
     missed = np.array([(risk.var, risk.es) for risk in plug_in.levels]) - figures[0]
     predictive_var = model.predictive_var(volatility, scale, levels) + missed[:, 0]
     return BookDraws(np.maximum(figures[1:] + missed, 0), volatility, np.maximum(predictive_var, 0), tuple(notes))
+
+
+def given_correlation_warnings(book: Book, resamples: Resamples, headline: str) -> list[Note]:
+    """For a headline that rests on asset correlations from the book or an expert, which no draw of σ would move."""
+    if Input.ASSET_CORRELATION not in find_engine(headline).uses:
+        return []
+    stated = set(map(name_key, resamples.stated_asset_correlations))
+    given = book.weights @ np.array([name_key(name) in stated for name in book.sectors], dtype=np.float64)
+    if book.asset_correlation is not None:
+        given[~np.isnan(book.asset_correlation)] = 1
+    if book.loadings is not None:
+        given[:] = 1
+    expected_loss = book.expected_loss * book.at_risk
+    share = (expected_loss * given).sum() / expected_loss.sum()
+    if share < NOTICEABLE_SHARE:
+        return []
+    message = (
+        f"For {share:.0%} of the expected loss, {headline} takes asset correlations that the book or an expert gave. "
+        "Its intervals and predictive VaR are those it would have if they were as unsure as the history's estimates."
+    )
+    return [warning(NOT_ESTIMATED, message)]
 
 
 def _of_sectors(book: Book, sector_loss: Floats, parameters: Parameters, resamples: Resamples) -> Deviation:

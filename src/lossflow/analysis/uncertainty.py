@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from lossflow.analysis.answers import Answer
-from lossflow.analysis.book_draws import BORROWED, STATED, book_draws
+from lossflow.analysis.book_draws import BORROWED, NOT_ESTIMATED, STATED, book_draws, given_correlation_warnings
 from lossflow.analysis.calculation import Position
 from lossflow.analysis.resampled import figures_by_resample
 from lossflow.calibration.bootstrap import percentile_bounds
@@ -32,7 +32,7 @@ FEWEST_DRAWS_BEYOND = 4
 # An estimate counts as outside an interval from this share of itself, which is more than the grids differ by.
 GRID_ERROR = 0.005
 # The codes of the warnings that belong wherever an interval is quoted.
-CAVEATS = frozenset({OUTSIDE_ASSUMPTIONS, STATED, BORROWED})
+CAVEATS = frozenset({OUTSIDE_ASSUMPTIONS, STATED, BORROWED, NOT_ESTIMATED})
 
 
 @dataclass(frozen=True)
@@ -171,6 +171,7 @@ def parameter_intervals(position: Position, resamples: Resamples) -> Uncertainty
     levels = _levels(plug_in, float(book.expected_loss.sum()), bounds, predictive_var)
     headline = position.settings.engines[0]
     carried = None if headline == engine else _carried(position, book, plug_in, bounds, predictive_var)
+    notes += given_correlation_warnings(book, resamples, headline)
     all_notes = distinct(position.notes, notes)
     return Uncertainty(engine, confidence, len(figures), levels, method, volatility, carried, notes=all_notes)
 

@@ -7,6 +7,7 @@ outside it, as a volatility of 0 does, it is extended to the estimate.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -96,6 +97,7 @@ def uncertainty_of(
         _packed(sectors, collateral, settings.confidence),
         sector_history=of_sectors.history if of_sectors else None,
         collateral_history=of_collateral.history,
+        stated_asset_correlations=list(compress(sectors.names, stated.asset_correlation & ~stated.volatility)),
     )
     return Uncertain(intervals, basis, resamples)
 

@@ -61,6 +61,8 @@ class Resamples:
     sector_history, collateral_history : FactorHistory or None
         Where there is one, intervals come from it and not from the resamples. The assets route has only the
         second, and a calibration from before the simulated posterior has neither.
+    stated_asset_correlations : sequence of str
+        The sectors of `sector_history` whose ρ an expert stated, and not their σ.
     """
 
     sectors: Sequence[str]
@@ -70,6 +72,7 @@ class Resamples:
     confidence: float
     sector_history: FactorHistory | None = field(default=None, kw_only=True)
     collateral_history: FactorHistory | None = field(default=None, kw_only=True)
+    stated_asset_correlations: Sequence[str] = field(default=(), kw_only=True)
 
     @classmethod
     def packed(
@@ -91,6 +94,8 @@ class Resamples:
         values = [self.sectors, self.collateral, self.sector_covariance, self.collateral_covariance, self.confidence]
         for history in filter(None, (self.collateral_history, self.sector_history)):
             values += [getattr(history, item.name) for item in fields(history)]
+        if self.sector_history and self.stated_asset_correlations:
+            values.append(self.stated_asset_correlations)
         buffer = io.BytesIO()
         for value in values:
             np.save(buffer, np.asarray(value), allow_pickle=False)
@@ -101,8 +106,11 @@ class Resamples:
         """The reverse of `to_bytes`."""
         buffer = io.BytesIO(content)
 
+        def has_more() -> bool:
+            return buffer.tell() < len(content)
+
         def history() -> FactorHistory | None:
-            if buffer.tell() == len(content):
+            if not has_more():
                 return None
             arrays = [np.load(buffer, allow_pickle=False) for _ in fields(FactorHistory)]
             return FactorHistory(*(array if array.ndim else array.item() for array in arrays))
@@ -115,6 +123,7 @@ class Resamples:
             confidence=float(np.load(buffer, allow_pickle=False)),
             collateral_history=history(),
             sector_history=history(),
+            stated_asset_correlations=np.load(buffer, allow_pickle=False).tolist() if has_more() else (),
         )
 
 
