@@ -185,6 +185,63 @@ def test_a_giant_beside_a_mass_loses_all_that_it_can_and_no_more():
     assert result.contributions().set_index("obligor_id").loc["giant", ["var", "es"]].tolist() == approx([1e5, 1e5])
 
 
+def classes_of(*classes):
+    """A book of (count, whole loss, PD) in one sector, with each class's first obligor named by its place."""
+    counts, losses, pds = zip(*classes, strict=True)
+    ids = [f"{place}" + f"-{k}" * bool(k) for place, count in enumerate(counts) for k in range(count)]
+    return book(np.repeat(losses, counts).astype(float), np.repeat(pds, counts), obligor_id=ids)
+
+
+def exact_es_contributions(classes, correlation, level, points):
+    """Of one obligor in each class, by quadrature over the factor and convolution on a grid of so many `points`."""
+    counts, losses, pds = (np.array(column)[:, None, None] for column in zip(*classes, strict=True))
+    factor = np.linspace(-6, 6, 41)[:, None]
+    given = special.ndtr((special.ndtri(pds) + correlation**0.5 * factor) / (1 - correlation) ** 0.5)
+    at_default = given * np.exp(-2j * np.pi * losses * np.fft.rfftfreq(points))
+    own = 1 - given + at_default
+    whole = special.softmax(-(factor**2) / 2) * (own**counts).prod(axis=0)
+    chance = np.fft.irfft(whole.sum(axis=0))
+    in_tail = np.clip((chance.cumsum() - level) / np.maximum(chance, 1e-300), 0, 1)
+    return np.fft.irfft((losses * whole * at_default / own).sum(axis=1)) @ in_tail / (1 - level)
+
+
+@pytest.mark.parametrize(
+    ("classes", "scenarios"),
+    [
+        pytest.param([(3000, 20, 5e-5), (3000, 1, 0.005)], 100_000, id="two sizes"),
+        pytest.param([(300, size, 5e-5) for size in range(2, 44, 2)], 10_000, id="more sizes than steps"),
+    ],
+)
+def test_thousands_of_obligors_that_are_large_beside_the_tail(classes, scenarios):
+    """Too many to be named. With one slope for all, the small loans of the first book got 13% too much."""
+    frame = classes_of(*classes)
+    result = lossflow.calc(frame, one_sector(correlation=0.02), "gaussian", levels=[0.999], scenarios=scenarios)
+    table = result.contributions().set_index("obligor_id").loc[[str(place) for place in range(len(classes))]]
+    assert (np.abs(table.es - exact_es_contributions(classes, 0.02, 0.999, 1024)) < 4 * table.es_se).all()
+
+
+def test_lumps_are_drawn_where_a_giant_makes_the_var():
+    """They are far under 0.1% of the VaR, but decide who stands in the tail."""
+    frame = classes_of((1, 300_000, 0.003), (3000, 1, 0.02), (1200, 40, 2e-5))
+    result = lossflow.calc(frame, one_sector(), "gaussian", levels=[0.999], scenarios=10_000)
+    assert result.details["drawn_obligors"] > 1200
+    # A third of the giant's defaults lie in the tail, and 2.4% of them come with a lump's.
+    assert result.levels[0].var - 300_000 == approx(stats.binom.ppf((2 / 3) / 0.976, 3000, 0.02), abs=1)
+
+
+def test_a_book_that_is_lost_whole_loses_no_more():
+    frame = book(np.ones(8000), 0.1)
+    risk = lossflow.calc(frame, one_sector(correlation=0.9), "gaussian", levels=[0.999], scenarios=2000).levels[0]
+    assert (risk.var, risk.es) == (8000, 8000)
+
+
+def test_a_tabulated_obligor_that_is_sure_to_default_in_the_tail_contributes_its_loss():
+    frame = classes_of((8000, 1, 0.1), (50, 1, 1 - 1e-7))
+    result = lossflow.calc(frame, one_sector(correlation=0.2), "gaussian", levels=[0.999], scenarios=4000)
+    assert result.details["tabulated_obligors"] > 8000
+    assert result.contributions().set_index("obligor_id").loc["1", ["var", "es"]].tolist() == approx([1, 1])
+
+
 def test_a_deal_and_fixed_factors_on_a_split_book():
     options = {"config": {"engines": ["gaussian"]}, "levels": [0.99], "scenarios": 10_000}
     positions = [lossflow.load(bank(), PARAMS, simulation=way, **options) for way in ("conditional", "drawn")]

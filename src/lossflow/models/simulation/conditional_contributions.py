@@ -28,6 +28,7 @@ from lossflow.models.simulation.plan import CHUNK, Plan, chunks_for, in_pieces
 from lossflow.models.simulation.precision import GROWTH_MARGIN, LEAST_GROWTH
 from lossflow.models.simulation.representatives import Tables
 from lossflow.models.simulation.sample import BLOCK, Sample
+from lossflow.models.simulation.split import large_beside_the_tail
 from lossflow.models.simulation.tally import NOT_KEPT
 
 progress = logging.getLogger("lossflow.progress")
@@ -41,9 +42,10 @@ PRICING_LEVEL = 0.999
 # which is some seconds' work.
 MOST_SCENARIO_MULTIPLE = 20
 MOST_WORK = 300_000_000
-# An obligor is named if its size passes this share of ES − VaR. Below it, Stein's identity errs by under 0.5%.
-LARGE_SHARE_OF_TAIL_WIDTH = 0.1
+# So many of the obligors that are large beside the tail's width are named. The rest of them take the tail's slope
+# over their own size, between so many steps.
 MOST_NAMED_FOR_SIZE = 2000
+MOST_STEPS = 12
 # A scenario counts as mild if this share of the drawn obligors could not lift it into a tail. It affects precision.
 JUMP_QUANTILE = 0.98
 # With fewer named obligors than this, the representatives say whether contributions are steady.
@@ -58,22 +60,26 @@ def allocate(
     The `method` drew `sample`, whose figures are `risks`. If it has no tables, every obligor is named.
     """
     tables = method.tables
-    is_named = _named(model, tables, method.plan, risks)
+    large = large_beside_the_tail(risks)
+    is_named = _named(model, tables, method.plan, large)
     drawn = method.plan.sampler.order
     named = drawn[is_named[drawn]]
     column = np.full(len(is_named), NOT_KEPT)
     column[named] = np.arange(len(named))
     outcomes = model.outcomes(named) if len(named) else None
-    representatives = None if tables is None else _representatives(model, tables, is_named)
+    steps = _steps(model.size[~is_named], large)
+    representatives = None if tables is None else Representatives.of(model.risks, tables, steps)
     largest_jump = float(np.quantile(model.size[drawn], JUMP_QUANTILE))
     first = Summation(method.plan, Measures.of(sample, risks), column[drawn], outcomes, representatives, largest_jump)
     quick = replace(first, plan=method.quick_plan, column=column[method.quick_plan.sampler.order])
-    further = quick if (quick.column != NOT_KEPT).sum() == len(named) else first
+    must_be_drawn = is_named | (model.size > large)
+    further = quick if must_be_drawn[quick.plan.sampler.order].sum() == must_be_drawn.sum() else first
 
     deviation, deviation_error = sample.deviation()
     centres = [expected_losses[named]]
     if tables is not None:
-        centres += [expected_losses[tables.mean.representatives], np.zeros(len(tables.variance.representatives))]
+        centres.append(expected_losses[tables.mean.representatives])
+        centres += [np.zeros(len(tables.variance.representatives))] * len(steps)
     estimator = _Estimator(np.concatenate(centres), np.cumsum([len(centre) for centre in centres])[:-1], deviation)
     sums = _sum_until_steady(job, first, further, estimator, len(sample.losses), risks)
     of_named, *of_tables = estimator.estimates(sums)
@@ -83,7 +89,7 @@ def allocate(
     figures = np.empty((2 * first.measures.rows, len(order)))
     figures[:, : len(named)] = _alike_averaged(model, named, np.vstack(of_named))
     if tables is not None:
-        _spread(tables, of_tables, ~is_named[tables.members], figures[:, len(named) :])
+        _spread(tables, of_tables, steps, model.size, ~is_named, figures[:, len(named) :])
     value, error = np.vsplit(figures, 2)
     if not model.can_gain:
         # A table's error can take a contribution of next to 0 below it.
@@ -91,11 +97,14 @@ def allocate(
 
     totals = [deviation, *(risk.var for risk in risks), *(risk.es for risk in risks)]
     total_errors = [deviation_error, *(risk.var_se or 0 for risk in risks), *(risk.es_se or 0 for risk in risks)]
-    greatest_loss = model.greatest_loss[named]
+    greatest_loss = model.greatest_loss[order]
     for row, (total, total_error) in enumerate(zip(totals, total_errors, strict=True)):
+        unmoved = value[row].copy()
         # A contribution to UL has no ceiling.
-        share_of_move = move_to_total(value[row], total, greatest_loss if row else np.zeros(0))
+        share_of_move = move_to_total(value[row], total, greatest_loss if row else None)
         error[row] = np.sqrt(error[row] ** 2 + (share_of_move * total_error) ** 2)
+        # The move hands the noise of some obligors on to steadier ones, so two standard errors must cover it.
+        np.maximum(error[row], np.abs(value[row] - unmoved) / 2, out=error[row])
 
     place = np.empty_like(order)
     place[order] = np.arange(len(order))
@@ -107,35 +116,39 @@ def allocate(
     return Allocation(value[0], value[var_rows], value[es_rows], errors, expected_losses)
 
 
-def _named(model: Model, tables: Tables | None, plan: Plan, risks: Sequence[Risk]) -> Bools:
-    """Those outside the tables, and those that are large beside the width of a tail."""
+def _named(model: Model, tables: Tables | None, plan: Plan, large: float) -> Bools:
+    """Those outside the tables, and the largest of those that are drawn and over the size `large`."""
     size = model.size
     if tables is None:
         return np.ones(len(size), dtype=bool)
     in_mass = np.ones(len(size), dtype=bool)
     in_mass[plan.sampler.order] = False
-    tail_width = min(risk.es - risk.var for risk in risks)
-    large = max(LARGE_SHARE_OF_TAIL_WIDTH * tail_width, size.max(where=in_mass, initial=0))
+    large = max(large, size.max(where=in_mass, initial=0))
     large_sizes = np.sort(size[size > large])
     if len(large_sizes) > MOST_NAMED_FOR_SIZE:
         large = large_sizes[-MOST_NAMED_FOR_SIZE - 1]
     return np.asarray(~tables.holds | (size > large))
 
 
-def _representatives(model: Model, tables: Tables, is_named: Bools) -> Representatives:
-    """The step is an obligor's own size, so that it keeps a loss on its lattice: the median one by variance."""
-    size = np.sort(model.size[~is_named] if not is_named.all() else model.size)
-    cumulative = np.cumsum(size**2)
-    step = float(size[np.searchsorted(cumulative, cumulative[-1] / 2)])
-    risks = model.risks
-    return Representatives(
-        risks.select(tables.mean.representatives), risks.select(tables.variance.representatives), step or 1.0
-    )
+def _steps(sizes: Floats, large: float) -> Floats:
+    """Those over which to take the tail's slope. Each is one of the `sizes`, so that it keeps a loss on its lattice.
+
+    The small obligors share the median one by variance. The others' are evenly spaced.
+    """
+    sizes = np.sort(sizes)
+    small, others = np.split(sizes, [np.searchsorted(sizes, large, side="right")])
+    steps = np.unique(others)
+    if len(steps) > MOST_STEPS:
+        steps = np.unique(steps[np.searchsorted(steps, np.linspace(steps[0], steps[-1], MOST_STEPS))])
+    if small.any():
+        cumulative = np.cumsum(small**2)
+        steps = np.append(small[np.searchsorted(cumulative, cumulative[-1] / 2)], steps)
+    return steps if len(steps) else np.ones(1)
 
 
 @dataclass(frozen=True, eq=False)
 class _Estimator:
-    """From sums to contributions. `expected_loss` is by column, and `ends` part the three kinds of column."""
+    """From sums to contributions. `expected_loss` is by column, and `ends` part the kinds of column."""
 
     expected_loss: Floats
     ends: Ints
@@ -210,20 +223,31 @@ def _alike_averaged(model: Model, named: Ints, figures: Floats) -> Floats:
     return np.array([(sum_by(kind, row, len(count)) / count)[kind] for row in figures])
 
 
-def _spread(tables: Tables, estimates: list[tuple[Floats, Floats]], is_wanted: Bools, figures: Floats) -> None:
-    """Write the contributions and then the errors of the tables' members that are wanted into `figures`.
+def _spread(
+    tables: Tables, estimates: list[tuple[Floats, Floats]], steps: Floats, size: Floats, wanted: Bools, figures: Floats
+) -> None:
+    """Write the contributions and then the errors of the tables' members that are `wanted` into `figures`.
 
     An error is as smooth a function of the obligor as a contribution, and is spread in the same way.
     """
     rows = len(figures) // 2
-    of_mean, of_variance = map(np.vstack, estimates)
+    of_mean, *of_variance = map(np.vstack, estimates)
+    members = tables.members
     seen = 0
     written = 0
-    for part, correction in zip(tables.mean.spread(of_mean), tables.variance.spread(of_variance), strict=True):
+    for part, by_step in zip(tables.mean.spread(of_mean), tables.variance.spread(np.vstack(of_variance)), strict=True):
+        obligors = members[seen : seen + part.shape[1]]
+        seen += len(obligors)
+        correction = by_step if len(steps) == 1 else _at_own_size(by_step, steps, size[obligors])
         part[:rows] += correction[:rows]
         part[rows:] = np.sqrt(part[rows:] ** 2 + correction[rows:] ** 2)
-        keep = is_wanted[seen : seen + part.shape[1]]
-        seen += len(keep)
+        keep = wanted[obligors]
         kept = part if keep.all() else part[:, keep]
         figures[:, written : written + kept.shape[1]] = kept
         written += kept.shape[1]
+
+
+def _at_own_size(by_step: Floats, steps: Floats, size: Floats) -> Floats:
+    """From (steps × figures) × obligors to figures × obligors, by linear interpolation."""
+    shares = np.array([np.interp(size, steps, unit) for unit in np.eye(len(steps))])
+    return np.asarray((shares[:, None] * by_step.reshape(len(steps), -1, len(size))).sum(axis=0))

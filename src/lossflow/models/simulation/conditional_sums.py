@@ -6,7 +6,8 @@ Obligor i contributes E[L_i·g(L)] / E[g(L)] to a tail measure, for the g of `me
   conditional probability. That is exact.
 - For a *tabulated* one, E[L_i·g(L) | economy] ≈ m_i·g(L) + v_i·g′(L), with its conditional mean m_i and variance v_i
   (Stein's identity). It is right to second order in the obligor's size over the width of the tail. Both terms are
-  linear in a moment, so they are summed for the representatives alone. g′ is a difference over a typical size.
+  linear in a moment, so they are summed for the representatives alone. g′ is a difference over a typical size,
+  or, for one that is large beside the tail's width, over its own. That is exact as its conditional PD goes to 0.
 """
 
 from __future__ import annotations
@@ -22,6 +23,7 @@ from lossflow.models.simulation.drivers import Economy
 from lossflow.models.simulation.measures import Measures, add_outcome
 from lossflow.models.simulation.model import Outcomes, Risks
 from lossflow.models.simulation.plan import Chunk, Plan
+from lossflow.models.simulation.representatives import Tables
 from lossflow.models.simulation.sample import BLOCK
 from lossflow.models.simulation.tally import Tally
 
@@ -37,8 +39,8 @@ MILD_SCENARIOS_FOR_ONE = 5
 class BlockSums:
     """Sums over independent blocks of a numerator N and a denominator D, and of their products.
 
-    Each is measures × columns. The columns are the named obligors, and then the representatives of the mean and of the
-    variance.
+    Each is measures × columns. The columns are the named obligors, and then the representatives of the mean and, for
+    each step, of the variance.
     """
 
     blocks: int
@@ -65,11 +67,15 @@ class BlockSums:
 
 @dataclass(frozen=True, eq=False)
 class Representatives:
-    """Those of the two tables, and the `step` in the book's loss over which g′ is taken."""
+    """Those of the two tables, and the ascending `steps` in the book's loss over which g′ is taken."""
 
     mean: Risks
     variance: Risks
-    step: float
+    steps: Floats
+
+    @classmethod
+    def of(cls, risks: Risks, tables: Tables, steps: Floats) -> Representatives:
+        return cls(risks.select(tables.mean.representatives), risks.select(tables.variance.representatives), steps)
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,11 +130,11 @@ class Summation:
         if self.representatives is None:
             return BlockSums.of_block(*named)
 
-        step = self.representatives.step
         value = weights * self.measures.weights(losses)
-        slope = (weights * self.measures.weights(losses + step) - value) / step
+        steps = self.representatives.steps
+        slopes = [(weights * self.measures.weights(losses + step) - value) / step for step in steps]
         of_means = multiply(value, self.representatives.mean.moments(economy, False))
-        of_variances = multiply(slope, self.representatives.variance.moments(economy, True))
-        tabulated = np.hstack([of_means, of_variances])
+        variances = self.representatives.variance.moments(economy, True)
+        tabulated = np.hstack([of_means, *(multiply(slope, variances) for slope in slopes)])
         denominator = np.broadcast_to(value.sum(axis=1, keepdims=True), tabulated.shape)
         return BlockSums.of_block(np.hstack([named[0], tabulated]), np.hstack([named[1], denominator]))

@@ -68,7 +68,7 @@ class WithMass:
 
     def revised(self, samples: Sequence[Sample]) -> Method | None:
         """A method with a smaller mass, if the run's own `samples` show that the pilot's figures allowed too much."""
-        if self.split.normal_error(samples) + self.table_error <= MOST_ERROR:
+        if self.split.suits(samples, MOST_ERROR - self.table_error):
             return None
         return _with_mass_if_it_pays(self.split, samples, self.surveyed, self.pilot, self.table_error)
 

@@ -19,6 +19,7 @@ from scipy import special
 
 from lossflow.models.core.arrays import TINY, Bools, Floats, Ints
 from lossflow.models.core.job import Job
+from lossflow.models.core.results import Risk
 from lossflow.models.simulation.drivers import Drivers, Economy
 from lossflow.models.simulation.mass import MassSampler, TabulatedSum
 from lossflow.models.simulation.model import Model
@@ -33,6 +34,9 @@ PILOT_MARGIN = 1.1
 # So many of the largest obligors are always drawn, so a book of this size is never split. They cost little, and their
 # defaults smooth the loss on the scale of all the others.
 ALWAYS_DRAWN = 1000
+# An obligor is large beside the tail if its size passes this share of ES − VaR. Below it, Stein's identity errs by
+# under 0.5%.
+LARGE_SHARE_OF_TAIL_WIDTH = 0.1
 # Beyond these, tables would take longer or need more memory than drawing every obligor.
 MOST_REPRESENTATIVES = 60_000
 MOST_MISFITS = 4000
@@ -47,6 +51,11 @@ CHECKED_SCENARIOS = 200
 BEYOND_THE_LEVEL = 1.0
 WIDE_DEVIATION = 1.5
 TABLE_SEED = 0
+
+
+def large_beside_the_tail(risks: Sequence[Risk]) -> float:
+    """The size from which one obligor's default shapes the narrowest of the tails."""
+    return LARGE_SHARE_OF_TAIL_WIDTH * min(risk.es - risk.var for risk in risks)
 
 
 def tables_for(job: Job, model: Model) -> Tables | None:
@@ -123,11 +132,23 @@ class Split:
 
     def narrowed(self, samples: Sequence[Sample], allowed_error: float) -> Split:
         """Without the obligors that are too large for the figures of `samples`, which are by book."""
-        largest = allowed_error / PILOT_MARGIN / self._error_of_unit_size(samples)
+        largest = self._largest_allowed(samples, allowed_error) / PILOT_MARGIN
         leaves = self.in_mass & (_sizes(self.job, self.model) > largest[:, None]).any(axis=0)
         mean, variance = _sums(self.job, self.model, self.tables, leaves)
         in_mass = self.in_mass & ~leaves
         return replace(self, in_mass=in_mass, mean=self.mean.less(mean), variance=self.variance.less(variance))
+
+    def suits(self, samples: Sequence[Sample], allowed_error: float) -> bool:
+        return bool((self.largest_size <= self._largest_allowed(samples, allowed_error)).all())
+
+    def _largest_allowed(self, samples: Sequence[Sample], allowed_error: float) -> Floats:
+        """By book. The tail's width binds where a giant makes the VaR, or where nearly all is lost.
+
+        A coarser mass would keep the figures, but give wrong contributions, or lose more than the book holds.
+        """
+        levels = self.job.options.levels
+        by_tail = [large_beside_the_tail([sample.risk(level) for level in levels]) for sample in samples]
+        return np.minimum(allowed_error / self._error_of_unit_size(samples), by_tail)
 
     @property
     def pays(self) -> bool:
