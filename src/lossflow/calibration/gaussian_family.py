@@ -71,5 +71,6 @@ def _cut_warnings(asset_correlations: Floats) -> list[Note]:
     pairs = int((np.abs(needed) > 1 + ROOT_MARGIN).sum()) // 2
     if not pairs:
         return []
-    message = f"{pairs} pairs of sectors would need a factor correlation beyond ±1, and are cut there."
+    which, are = ("One pair", "is") if pairs == 1 else (f"{pairs} pairs", "are")
+    message = f"{which} of sectors would need a factor correlation beyond ±1, and {are} cut there."
     return [warning("factor_correlations_cut", message)]
