@@ -65,7 +65,7 @@ class Shortcuts(Answer):
     @property
     def leave_out_the_link(self) -> bool:
         """Whether LGDs follow defaults in the parameters, to noticeable effect, and only the full model has that."""
-        return any(note.code == LINK_LEFT_OUT for note in self.notes)
+        return self.headline is not None and any(note.code == LINK_LEFT_OUT for note in self.notes)
 
     @property
     def matter(self) -> bool:
