@@ -55,13 +55,12 @@ def test_the_yaml_examples_are_valid(write):
         assert lossflow.validate(write("example.yaml", example))["problems"] == []
 
 
-def test_the_commented_settings_are_the_defaults_and_init_overwrites_nothing(cli, workspace):
+def test_the_commented_settings_are_the_defaults_but_for_the_link_and_init_overwrites_nothing(cli, workspace):
     cli("init")
     template = (workspace / "lossflow.yaml").read_text(encoding="utf-8")
     uncommented = yaml.safe_load(re.sub(r"(?m)^( *)# (\w+: )", r"\1\2", template))
-    assert (
-        load_settings(None).model_dump() == load_settings(uncommented).model_dump() == lossflow.Settings().model_dump()
-    )
+    recommended = lossflow.Settings(calibration={"lgd_follows_defaults": True})
+    assert load_settings(None).model_dump() == load_settings(uncommented).model_dump() == recommended.model_dump()
     (workspace / "lossflow.yaml").write_text("engines: [vasicek]")
     assert cli("init", "--json").json["wrote"] == []
     assert load_settings(None).engines == ("vasicek",)
