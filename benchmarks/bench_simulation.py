@@ -95,7 +95,7 @@ def contribution_errors():
         positions["LQD"] = lossflow.load(data / "portfolios/LQD_holdings.csv", estimate, config=config)
     for title, position in positions.items():
         for engine in ENGINES:
-            tables = [position.calc(engine, simulation=way).contributions(level=LEVEL) for way in WAYS]
+            tables = [position.calc(engine, simulation=way).contributions().query(f"level == {LEVEL}") for way in WAYS]
             errors = [(table[f"{name}_se"] / table[name]).median() for table in tables for name in ("es", "var")]
             row(f"`{engine}`, {title}", *(f"{error:.1%}" for error in errors), "1%, 2%")
 
